@@ -1,0 +1,117 @@
+"""Large batches in chunks of one shape: one compilation, bounded memory, every core and device."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxres.precision import float64
+
+Progress = Callable[[int, int], None]
+"""Told how much is done, and of how much."""
+
+Chunk = TypeVar("Chunk")
+
+
+def cpu_count() -> int:
+    """The cores that this process may use."""
+    usable = getattr(os, "sched_getaffinity", None)
+    return len(usable(0)) if usable else os.cpu_count() or 1
+
+
+def pad(array: np.ndarray, length: int) -> np.ndarray:
+    """Lengthen the first axis by repeating the last entry, which is known to be a valid case."""
+    if len(array) == length:
+        return array
+    return np.concatenate([array, np.repeat(array[-1:], length - len(array), axis=0)])
+
+
+class Kernel:
+    """`function(constants, *chunk)`, compiled, and run on chunks side by side.
+
+    `function` is defined at module level, so that its compiled code is found again. `constants`
+    is any pytree; its arrays are put on each device once.
+    """
+
+    @float64
+    def __init__(self, function: Callable[..., Any], constants: Any) -> None:
+        arrays, rest = eqx.partition(constants, eqx.is_array)
+        leaves, tree = jax.tree.flatten(arrays)
+        rest_leaves, rest_tree = jax.tree.flatten(rest)
+        self._static = _Static(function, tree, rest_tree, tuple(rest_leaves))
+        self._devices = jax.local_devices()
+        self._leaves = [jax.device_put(leaves, device) for device in self._devices]
+
+    @float64
+    def __call__(self, *chunk: Any, turn: int = 0) -> Any:
+        """Run one chunk, on the device whose `turn` it is. The result is in NumPy arrays."""
+        device = turn % len(self._devices)
+        with jax.default_device(self._devices[device]):
+            result = _compiled(self._static, self._leaves[device], *chunk)
+        return jax.tree.map(np.asarray, result)
+
+    def map(self, prepare: Callable[[Chunk], tuple[Any, ...]], chunks: Iterable[Chunk]) -> Iterator:
+        """The result for each chunk's `prepare`d arguments, in order."""
+
+        def run(turn: int, chunk: Chunk) -> Any:
+            return self(*prepare(chunk), turn=turn)
+
+        numbered = enumerate(chunks)
+        for turn, chunk in numbered:  # the first runs alone, so that it is compiled only once
+            yield run(turn, chunk)
+            break
+        # XLA frees the interpreter lock, so threads fill the cores.
+        workers = max(cpu_count(), len(self._devices))
+        with ThreadPoolExecutor(workers) as pool:
+            running: deque[Future] = deque()
+            for turn, chunk in numbered:
+                running.append(pool.submit(run, turn, chunk))
+                if len(running) > 2 * workers:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+
+    def map_rows(self, *arrays: np.ndarray, size: int, progress: Progress | None = None) -> Any:
+        """Split arrays along their first axis into chunks of `size`, and join the results."""
+        total = len(arrays[0])
+        starts = range(0, total, size)
+        results = self.map(lambda at: tuple(pad(a[at : at + size], size) for a in arrays), starts)
+        joined, tree = [], None
+        for start, result in zip(starts, results, strict=True):
+            parts, tree = jax.tree.flatten(result)
+            joined = joined or [np.empty((total, *part.shape[1:]), part.dtype) for part in parts]
+            for whole, part in zip(joined, parts, strict=True):
+                whole[start : start + size] = part[: total - start]
+            if progress:
+                progress(min(start + size, total), total)
+        if tree is None:
+            raise ValueError("there are no rows to map over")
+        return jax.tree.unflatten(tree, joined)
+
+
+class _Static:
+    """What a kernel's code depends on, hashed once: a large plant has thousands of names."""
+
+    def __init__(self, *parts: Any) -> None:
+        self.parts = parts
+        self._hash = hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or (isinstance(other, _Static) and self.parts == other.parts)
+
+
+def _apply(static: _Static, leaves: list[jax.Array], *chunk: Any) -> Any:
+    function, tree, rest_tree, rest = static.parts
+    constants = eqx.combine(jax.tree.unflatten(tree, leaves), jax.tree.unflatten(rest_tree, rest))
+    return function(constants, *chunk)
+
+
+_compiled = jax.jit(_apply, static_argnums=0)

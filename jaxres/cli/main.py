@@ -1,0 +1,102 @@
+"""The `jaxres` command: finds the subcommand, and turns errors into messages and exit statuses."""
+
+import os
+import signal
+import sys
+from importlib import import_module
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+from typing import Annotated, Any
+
+import typer
+
+from jaxres import __version__
+from jaxres.cli.console import complain
+from jaxres.errors import InputError, JaxresError
+from jaxres.files import cache_folder
+
+# Each module of `jaxres.cli` named here has a function `command`, or a `typer.Typer` called `app`.
+_COMMANDS = (
+    "demo",
+    "simulate",
+    "diagnose",
+    "intervene",
+    "analyze",
+    "calibrate",
+    "prognose",
+    "plan",
+    "pddl",
+    "run",
+    "serve",
+    "publish",
+    "export",
+    "validate",
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxres {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Keep a fluid network doing its job when parts fail. Start with: jaxres demo"""
+
+
+def _build(chosen: str | None) -> typer.Typer:
+    """The application. Where the command is known, the others are not imported."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    commands: dict[str, Any] = {}
+    for name in [chosen] if chosen in _COMMANDS else _COMMANDS:
+        if find_spec(f"jaxres.cli.{name}"):
+            module = import_module(f"jaxres.cli.{name}")
+            commands[name] = getattr(module, "app", None) or module.command
+    if chosen not in _COMMANDS:
+        plugins = entry_points(group="jaxres.commands")
+        commands |= {plugin.name: plugin.load() for plugin in plugins if find_spec(plugin.module)}
+    for name, command in commands.items():
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    return app
+
+
+def _configure_jax() -> None:
+    """Keep compiled code between runs. JAX reads these when it is imported; the user's win."""
+    folder = cache_folder("xla")
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError:
+        return  # a read-only home only costs compile time
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command line and return its exit status."""
+    try:
+        _build(arguments[0] if arguments else None)(args=arguments, prog_name="jaxres")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except JaxresError as error:
+        complain(str(error))
+        return 2 if isinstance(error, InputError) else 1
+    except (OSError, MemoryError) as error:
+        complain(str(error) or "out of memory")
+        return 1
+    return 0
+
+
+def main() -> None:
+    """The entry point."""
+    _configure_jax()
+    # Unwind on SIGTERM as on Ctrl-C, so that partial files and workers are cleared away.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.exit(run(sys.argv[1:]))

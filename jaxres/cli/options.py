@@ -1,0 +1,20 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+Model = Annotated[
+    str,
+    typer.Argument(
+        metavar="MODEL",
+        help="'fuel', a network .toml, an EPANET .inp, a .toml that maps an FMU, or a surrogate.",
+    ),
+]
+SnapshotTime = Annotated[
+    float | None, typer.Option("--time", help="The snapshot of an EPANET model, in seconds.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON Lines alone on standard output.")]
+Plot = Annotated[Path | None, typer.Option("--plot", help="Draw to this .png, .svg or .pdf file.")]
+Seed = Annotated[int, typer.Option("--seed", min=0, help="The seed of all random choices.")]

@@ -1,0 +1,62 @@
+"""From a MODEL argument to a Plant."""
+
+from importlib import import_module
+from importlib.metadata import entry_points
+from pathlib import Path
+
+from jaxres import examples
+from jaxres.errors import InputError, suggest
+from jaxres.files import PathLike
+from jaxres.network import Network
+from jaxres.plant import Plant
+from jaxres.schema import parse, read_toml
+
+
+def load(model: PathLike | Network, *, time: float | None = None) -> Plant:
+    """Open a model as a Plant.
+
+    `model` is a bundled example's name, a `Network`, a network `.toml`, an EPANET `.inp`, a
+    `.toml` that maps an FMU, a Modelica file or an `.inp`, or a saved surrogate. `time` picks the
+    snapshot of an EPANET model, in seconds.
+
+    >>> import jaxres
+    >>> jaxres.load("fuel").sensor_names[:2]
+    ('flow_1', 'flow_2')
+    """
+    if isinstance(model, Network):
+        return _native(model)
+    path = locate(model)
+    suffix = path.suffix.lower()
+    data = read_toml(path) if suffix == ".toml" else {}
+    if suffix == ".inp" or "inp" in data:
+        return import_module("jaxres.epanet").load(path, data, time=time)
+    if time is not None:
+        raise InputError(f"{model}: a snapshot time applies only to EPANET models")
+    if "fmu" in data or "modelica" in data:
+        return import_module("jaxres.fmi.mapping").load(path, data)
+    if suffix == ".toml":
+        return _native(parse(Network, data, path))
+    for loader in entry_points(group="jaxres.loaders", name=suffix.removeprefix(".")):
+        return loader.load()(path)
+    if suffix in (".fmu", ".mo"):
+        raise InputError(
+            f"{model}: give the .toml file that names this model's controls, faults and sensors "
+            "(see docs/fmu.md)"
+        )
+    raise InputError(f"{model}: not a kind of model that jaxres reads (.toml, .inp or .eqx)")
+
+
+def locate(model: PathLike, *, beside: Path | None = None) -> Path:
+    """The file that a MODEL argument means. A relative path starts from the folder `beside`."""
+    if str(model) in examples.MODELS:
+        return examples.MODELS[str(model)]
+    path = (beside or Path()) / model
+    if not path.is_file():
+        raise InputError(f"{path}: no such model file{suggest(str(model), examples.MODELS)}")
+    return path
+
+
+def _native(network: Network) -> Plant:
+    from jaxres.hydraulics import NetworkPlant
+
+    return NetworkPlant.from_network(network)

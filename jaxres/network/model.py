@@ -1,0 +1,147 @@
+"""A whole network, and the checks that need all of it."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from jaxres import limits
+from jaxres.errors import suggest
+from jaxres.files import PathLike
+from jaxres.network.components import (
+    Boundary,
+    Component,
+    Leak,
+    Link,
+    Meter,
+    Name,
+    Pipe,
+    Pump,
+    Units,
+    Valve,
+)
+from jaxres.schema import Spec, parse, read_toml
+
+_LINK_TABLES = ("pumps", "pipes", "valves", "components")
+
+
+class Network(Spec):
+    """Parts by name, as in a network file. A node exists by being named in a link.
+
+    >>> import jaxres
+    >>> from jaxres.network import Boundary, Meter, Network, Valve
+    >>> network = Network(
+    ...     boundaries={"main": Boundary(pressure=4), "drain": Boundary(pressure=0)},
+    ...     valves={"tap": Valve(start="main", end="drain", capacity=1.5)},
+    ...     sensors={"meter": Meter(flow="tap", noise=0.01)},
+    ... )
+    >>> round(float(jaxres.load(network)()[0]), 6)
+    3.0
+    """
+
+    format: Literal[1] = 1
+    name: str = "network"
+    units: Units = Field(default_factory=Units)
+    boundaries: dict[Name, Boundary]
+    pumps: dict[Name, Pump] = Field(default_factory=dict)
+    pipes: dict[Name, Pipe] = Field(default_factory=dict)
+    valves: dict[Name, Valve] = Field(default_factory=dict)
+    components: dict[Name, Component] = Field(default_factory=dict)
+    leaks: dict[Name, Leak] = Field(default_factory=dict)
+    sensors: dict[Name, Meter] = Field(default_factory=dict)
+
+    @property
+    def links(self) -> dict[str, Link]:
+        """Every part that joins two nodes."""
+        return {**self.pumps, **self.pipes, **self.valves, **self.components}
+
+    @property
+    def junctions(self) -> tuple[str, ...]:
+        """The nodes whose pressure is unknown."""
+        ends = (node for link in self.links.values() for node in (link.start, link.end))
+        return tuple(node for node in dict.fromkeys(ends) if node not in self.boundaries)
+
+    @model_validator(mode="after")
+    def _is_sound(self) -> Self:
+        if not self.links:
+            raise ValueError("the network has no pump, pipe or valve")
+        size = len(self.links) + len(self.leaks)
+        limits.enforce(size, limits.NETWORK_LINKS, "parts", "the network")
+        self._check_names()
+        self._check_references()
+        self._check_paths()
+        return self
+
+    def _check_names(self) -> None:
+        """Controls, faults and sensors share the header of a table, and parts a sensor's `flow`."""
+        owners = {f"{name}.stuck": "a valve's fault" for name in self.valves}
+        for name, part in self.components.items():
+            owners |= {
+                f"{name}.{key}": "a component's input" for key in part.controls | part.faults
+            }
+        for table in (*_LINK_TABLES, "leaks", "sensors"):
+            for name in getattr(self, table):
+                if name.lower() == "time":
+                    raise ValueError(f"{table}.{name}: this name is kept for the time column")
+                if name in owners:
+                    raise ValueError(f"{table}.{name}: this name is taken by {owners[name]}")
+                owners[name] = f"{table}.{name}"
+
+    def _check_references(self) -> None:
+        nodes, parts = {*self.boundaries, *self.junctions}, {*self.links, *self.leaks}
+        wanted = [(f"leaks.{name}.at", leak.at, "node", nodes) for name, leak in self.leaks.items()]
+        for name, meter in self.sensors.items():
+            if meter.flow is not None:
+                wanted.append((f"sensors.{name}.flow", meter.flow, "part", parts))
+            if meter.pressure is not None:
+                wanted.append((f"sensors.{name}.pressure", meter.pressure, "node", nodes))
+        for place, name, noun, known in wanted:
+            if name not in known:
+                raise ValueError(f"{place}: unknown {noun} {name!r}{suggest(name, known)}")
+
+    def _check_paths(self) -> None:
+        ends = [(link.start, link.end) for link in self.links.values()]
+        reached = reachable(self.boundaries, ends)
+        # A dead end is allowed where something uses it; a node named once is a misspelling.
+        mentions = Counter(node for pair in ends for node in pair)
+        mentions.update(leak.at for leak in self.leaks.values())
+        mentions.update(meter.pressure for meter in self.sensors.values() if meter.pressure)
+        for table in _LINK_TABLES:
+            for name, link in getattr(self, table).items():
+                if link.start not in reached:
+                    raise ValueError(
+                        f"{table}.{name}: there is no path from its nodes {link.start!r} and "
+                        f"{link.end!r} to a boundary"
+                    )
+        lone = [node for node in self.junctions if mentions[node] == 1]
+        for table in _LINK_TABLES if lone else ():
+            for name, link in getattr(self, table).items():
+                for key, node in (("from", link.start), ("to", link.end)):
+                    if node in lone:
+                        others = {*self.boundaries, *mentions} - {link.start, link.end}
+                        raise ValueError(
+                            f"{table}.{name}.{key}: unknown node {node!r}: nothing else names it "
+                            f"(a real dead end needs a leak or a pressure sensor)"
+                            f"{suggest(node, others)}"
+                        )
+
+
+def reachable(sources: Iterable[str], ends: Iterable[tuple[str, str]]) -> set[str]:
+    """The nodes that links with these `ends` join to any of `sources`."""
+    neighbours = defaultdict(list)
+    for start, end in ends:
+        neighbours[start].append(end)
+        neighbours[end].append(start)
+    frontier = list(sources)
+    reached = set(frontier)
+    while frontier:
+        fresh = set(neighbours[frontier.pop()]) - reached
+        reached |= fresh
+        frontier.extend(fresh)
+    return reached
+
+
+def read_network(path: PathLike) -> Network:
+    """Read and validate a network file."""
+    return parse(Network, read_toml(path), path)

@@ -1,0 +1,100 @@
+"""Validated plain data, read from TOML or built in Python, with errors that name the place."""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from jaxres.errors import InputError, suggest
+from jaxres.files import PathLike, read_text
+
+_MOST_PROBLEMS_SHOWN = 5
+
+
+class _PlainErrors(type(BaseModel)):  # type: ignore[misc]
+    """Makes a constructor called from Python raise `InputError`, as a file's reader does."""
+
+    def __call__(cls, *args: Any, **fields: Any) -> Any:
+        try:
+            return super().__call__(*args, **fields)
+        except ValidationError as error:
+            raise InputError(f"{cls.__name__}: {_explain(error, cls)}") from None
+
+
+class Spec(BaseModel, metaclass=_PlainErrors):
+    """The base of every file format's parts: frozen, finite, and with no unknown keys."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, populate_by_name=True, defer_build=True
+    )
+
+
+SpecT = TypeVar("SpecT", bound=BaseModel)
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """The tables of a TOML file in any usual encoding."""
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path}: not valid TOML: its values are nested too deeply") from None
+
+
+def parse(
+    spec: type[SpecT], data: Mapping[str, Any], source: PathLike, *, newest: int = 1
+) -> SpecT:
+    """Validate a file's content, whose `format` must be no later than `newest`."""
+    version = data.get("format", 1)
+    if isinstance(version, int) and version > newest:
+        raise InputError(
+            f"{source}: format: version {version} is newer than this jaxres reads ({newest}); "
+            "upgrade jaxres"
+        )
+    try:
+        return spec.model_validate(data)
+    except ValidationError as error:
+        raise InputError(f"{source}: {_explain(error, spec)}") from None
+
+
+def _explain(error: ValidationError, spec: Any) -> str:
+    # A misspelt key is also reported as a missing one, so the misspelling comes first.
+    problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+    lines = []
+    for problem in problems[:_MOST_PROBLEMS_SHOWN]:
+        place = ".".join(str(part) for part in problem["loc"])
+        if problem["type"] == "extra_forbidden":
+            cause = "unknown key" + suggest(str(problem["loc"][-1]), _keys(spec, problem["loc"]))
+        elif problem["type"] == "missing":
+            cause = "this is required"
+        elif problem["type"] == "value_error":
+            cause = problem["msg"].removeprefix("Value error, ")
+        else:
+            cause = f"{problem['msg'].removeprefix('Input ')}, not {problem['input']!r:.60}"
+        lines.append(f"{place}: {cause}" if place else cause)
+    if len(problems) > len(lines):
+        lines.append(f"and {len(problems) - len(lines)} more")
+    return "\n  ".join(lines)
+
+
+def _keys(spec: Any, place: tuple[int | str, ...]) -> set[str]:
+    """The keys that are allowed beside the last one of `place`."""
+
+    def fields(models: list[type[BaseModel]]) -> list[tuple[str, Any]]:
+        pairs = [pair for model in models for pair in model.model_fields.items()]
+        return [(field.alias or name, field.annotation) for name, field in pairs]
+
+    models = [spec]
+    for part in place[:-1]:
+        inner = [m for key, kind in fields(models) if key == part for m in _models_in(kind)]
+        models = inner or models  # an index, or a name that the user chose
+    return {key for key, _ in fields(models)}
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)

@@ -1,0 +1,1 @@
+"""Neural Plants: a fast, differentiable stand-in for any other Plant."""
