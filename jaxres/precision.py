@@ -89,7 +89,10 @@ def _lower(context: Any, *values: Any, function: _FlatFunction) -> Any:
     return mlir.lower_fun(function, multiple_results=True)(context, *values)
 
 
-def _batch(values: Any, axes: Any, *, function: _FlatFunction) -> tuple[Any, list[int]]:
+def _batch(values: Any, axes: Any, *, function: _FlatFunction) -> tuple[Any, list[int | None]]:
+    if all(axis is None for axis in axes):
+        outputs = _opaque.bind(*values, function=function)
+        return outputs, [None] * len(outputs)
     outputs = _opaque.bind(*values, function=jax.vmap(function, in_axes=tuple(axes)))
     return outputs, [0] * len(outputs)
 
