@@ -140,6 +140,10 @@ class Plant(eqx.Module):
         """How many cases to solve in one call, for the best rate."""
         return 256
 
+    def for_fitting(self) -> "Plant":
+        """The same plant, free to trade accuracy far below its sensors' noise for speed."""
+        return self
+
     def model_error(
         self, controls: Float[Array, "cases controls"], faults: Float[Array, "cases faults"]
     ) -> ModelError | None:

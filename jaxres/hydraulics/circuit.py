@@ -1,0 +1,182 @@
+"""A network as the solver sees it: index arrays, worked out once and never traced."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxres.hydraulics.elimination import Graph, PerJunction, PerLink, take
+from jaxres.hydraulics.laws import Coefficients, Law
+
+ZERO = ""
+"""The name of the quantity that is always zero, and of the boundary that leaks drain to."""
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A link. `arguments` names the parameter, control or fault behind each argument of its law."""
+
+    name: str
+    start: str
+    end: str
+    law: Law
+    arguments: tuple[tuple[str, str], ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that shapes the compiled code. Quantities are given by name, and have no values here.
+
+    `boundaries` and `demands` pair a node with the quantity that is its pressure, or the flow
+    drawn from it. The scales are a usual flow and pressure; they set tolerances and the cold start.
+    """
+
+    branches: tuple[Branch, ...]
+    boundaries: tuple[tuple[str, str], ...]
+    parameters: tuple[str, ...]
+    inputs: tuple[str, ...]
+    flow_scale: float
+    pressure_scale: float
+    demands: tuple[tuple[str, str], ...] = field(default=())
+
+
+class Quantities(NamedTuple):
+    """The values of a layout's parameters and inputs. A last axis of length 1 serves all cases."""
+
+    parameters: Float[Array, "parameters #cases"]
+    inputs: Float[Array, "inputs cases"]
+
+
+class Equations(NamedTuple):
+    """A circuit's numbers for a batch of cases."""
+
+    coefficients: list[Coefficients]
+    boundary_drops: Float[Array, "links #cases"]
+    demands: Float[Array, "junctions #cases"]
+
+
+class _Run(NamedTuple):
+    """Neighbouring links that share a `drop`, with the arguments of each law among them."""
+
+    drop: Callable[..., Array]
+    links: slice
+    groups: list[tuple[Law, int, dict[str, np.ndarray]]]
+
+
+class Circuit:
+    """A `Layout` with its elimination planned. Equal layouts share their compiled code."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self._hash = layout, hash(layout)
+        names = (*layout.parameters, ZERO, *layout.inputs)
+        self._quantity = {name: index for index, name in enumerate(names)}
+        branches = _grouped(layout.branches)
+        self.link_row = {branch.name: row for row, branch in enumerate(branches)}
+        self._runs = self._plan_runs(branches)
+
+        self.boundaries = {ZERO: ZERO, **dict(layout.boundaries)}
+        nodes = (node for branch in branches for node in (branch.start, branch.end))
+        junctions = [node for node in dict.fromkeys(nodes) if node not in self.boundaries]
+        number = {node: index for index, node in enumerate([*junctions, *self.boundaries])}
+        starts, ends = np.array([(number[link.start], number[link.end]) for link in branches]).T
+        self.graph = Graph(len(junctions), starts, ends)
+        self.junction_row = dict(zip(junctions, self.graph.position.tolist(), strict=True))
+
+        self._held_starts = self.indices([self.boundaries.get(b.start, ZERO) for b in branches])
+        self._held_ends = self.indices([self.boundaries.get(b.end, ZERO) for b in branches])
+        drawn = dict(layout.demands)
+        in_order = sorted(junctions, key=self.junction_row.__getitem__)
+        self._demands = self.indices([drawn.get(node, ZERO) for node in in_order])
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or (isinstance(other, Circuit) and self.layout == other.layout)
+
+    @property
+    def links(self) -> int:
+        return len(self.link_row)
+
+    def indices(self, names: Sequence[str]) -> np.ndarray:
+        """Named quantities, in the form that `read` takes."""
+        return np.array([self._quantity[name] for name in names], dtype=np.int32)
+
+    def read(self, quantities: Quantities, indices: np.ndarray) -> Float[Array, "rows #cases"]:
+        """The values at `indices`, spread over the cases only if one of them varies."""
+        first_input = len(self.layout.parameters) + 1
+        varies = indices >= first_input
+        constants = jnp.pad(quantities.parameters, ((0, 1), (0, 0)))
+        fixed = take(constants, np.minimum(indices, first_input - 1))
+        if not varies.any():
+            return fixed
+        varying = take(quantities.inputs, np.maximum(indices - first_input, 0))
+        return varying if varies.all() else jnp.where(varies[:, None], varying, fixed)
+
+    def equations(self, quantities: Quantities) -> Equations:
+        """Everything that stays the same from one iteration to the next."""
+        coefficients = []
+        for run in self._runs:
+            prepared = [
+                law.prepare(**{key: self.read(quantities, at) for key, at in arguments.items()})
+                for law, _, arguments in run.groups
+            ]
+            counts = [count for _, count, _ in run.groups]
+            coefficients.append(
+                {key: _stack([group[key] for group in prepared], counts) for key in prepared[0]}
+            )
+        held = self.read(quantities, self._held_starts) - self.read(quantities, self._held_ends)
+        return Equations(coefficients, held, self.read(quantities, self._demands))
+
+    def law_drops(self, equations: Equations, flows: PerLink) -> PerLink:
+        """The pressure drop that each link's law asks for at these flows."""
+        drops = [
+            run.drop(flows[run.links], **coefficients)
+            for run, coefficients in zip(self._runs, equations.coefficients, strict=True)
+        ]
+        return jnp.concatenate(drops)
+
+    def node_drops(self, equations: Equations, pressures: PerJunction) -> PerLink:
+        """The pressure drop that the nodes put across each link."""
+        return self.graph.drops(pressures) + equations.boundary_drops
+
+    def _plan_runs(self, branches: Sequence[Branch]) -> list[_Run]:
+        runs, first = [], 0
+        for (drop, _), sharing in groupby(branches, _run_key):
+            groups = []
+            for (law, keys), members in groupby(sharing, _group_key):
+                arguments = [dict(member.arguments) for member in members]
+                indices = {key: self.indices([one[key] for one in arguments]) for key in keys}
+                groups.append((law, len(arguments), indices))
+            last = first + sum(count for _, count, _ in groups)
+            runs.append(_Run(drop, slice(first, last), groups))
+            first = last
+        return runs
+
+
+def _group_key(branch: Branch) -> tuple[Law, tuple[str, ...]]:
+    return branch.law, tuple(sorted(key for key, _ in branch.arguments))
+
+
+def _run_key(branch: Branch) -> tuple[Callable[..., Array], tuple[str, ...]]:
+    # Without `prepare` the arguments are the coefficients, so they must match too.
+    law, keys = _group_key(branch)
+    return law.drop, keys if law.prepare is dict else ()
+
+
+def _grouped(branches: Sequence[Branch]) -> list[Branch]:
+    """Like links side by side, in an order that is the same in every process."""
+    runs: dict[object, dict[object, list[Branch]]] = {}
+    for branch in branches:
+        runs.setdefault(_run_key(branch), {}).setdefault(_group_key(branch), []).append(branch)
+    return [branch for run in runs.values() for group in run.values() for branch in group]
+
+
+def _stack(blocks: Sequence[Array], counts: Sequence[int]) -> Array:
+    cases = max(block.shape[-1] for block in blocks)
+    pairs = zip(blocks, counts, strict=True)
+    return jnp.concatenate([jnp.broadcast_to(block, (count, cases)) for block, count in pairs])

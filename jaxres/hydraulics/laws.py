@@ -1,0 +1,65 @@
+"""Component laws: a link's pressure drop as a rising function of its flow."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+Coefficients = dict[str, Array]
+
+
+class Law(NamedTuple):
+    """`drop(flow, **coefficients)`, element by element.
+
+    `prepare` turns a part's parameters into coefficients once for each solve. Neighbouring groups
+    of links with the same `drop` are evaluated as one.
+    """
+
+    drop: Callable[..., Array]
+    prepare: Callable[..., Coefficients] = dict
+
+
+def _quadratic(flow: Array, *, lift: Array, linear: Array, knee: Array, square: Array) -> Array:
+    # `where`, not `sign`, keeps the curvature at zero flow, which the solver steers by.
+    direction = jnp.where(flow < 0, -1.0, 1.0)
+    excess = direction * flow - knee
+    return linear * flow - lift + jnp.where(excess < 0, 0.0, direction * square * excess**2)
+
+
+def _terms(**given: Array) -> Coefficients:
+    return {
+        name: given.get(name, jnp.zeros((1, 1))) for name in ("lift", "linear", "knee", "square")
+    }
+
+
+def _pipe(
+    *, laminar_flow: Array, laminar_drop: Array, rated_flow: Array, rated_drop: Array
+) -> Coefficients:
+    linear = laminar_drop / laminar_flow
+    square = (rated_drop - linear * rated_flow) / (rated_flow - laminar_flow) ** 2
+    return _terms(linear=linear, knee=laminar_flow, square=square)
+
+
+def _pump(
+    *, speed: Array, rated_speed: Array, shutoff_pressure: Array, runout_flow: Array
+) -> Coefficients:
+    ratio = speed / rated_speed
+    gain = shutoff_pressure * jnp.abs(ratio)
+    return _terms(lift=gain * ratio, linear=gain / runout_flow)
+
+
+def _linear_valve(*, opening: Array, capacity: Array, seat_leakage: Array) -> Coefficients:
+    return _terms(square=(capacity * (seat_leakage + (1 - seat_leakage) * opening)) ** -2)
+
+
+def _exponential_valve(*, opening: Array, capacity: Array, seat_leakage: Array) -> Coefficients:
+    return _terms(square=jnp.exp(2 * (opening - 1) * jnp.log(seat_leakage)) / capacity**2)
+
+
+PIPE = Law(_quadratic, _pipe)
+PUMP = Law(_quadratic, _pump)
+VALVES = {
+    "linear": Law(_quadratic, _linear_valve),
+    "exponential": Law(_quadratic, _exponential_valve),
+}

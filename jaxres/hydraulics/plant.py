@@ -1,0 +1,146 @@
+"""A hydraulic network as a Plant."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxres.errors import InputError, suggest
+from jaxres.hydraulics import assembly
+from jaxres.hydraulics.circuit import ZERO, Circuit, Quantities
+from jaxres.hydraulics.elimination import take
+from jaxres.hydraulics.steady import State, chunk_size, steady_state
+from jaxres.network import Network
+from jaxres.plant import Control, Fault, Plant, Sensor, Solution, Status
+from jaxres.precision import call_in_float64
+
+_TOLERANCE = 1e-9
+
+
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """What a plant was made from. It takes no part in choosing compiled code."""
+
+    network: Network = dataclasses.field(compare=False)
+
+
+class NetworkPlant(Plant):
+    """A network at steady state, differentiable in its controls, faults and parameters.
+
+    >>> import jax, jaxres
+    >>> plant = jaxres.load("fuel")
+    >>> def delivery(drop):
+    ...     return plant.with_parameters({"inlet_1.rated_drop": drop})()[6]
+    >>> round(float(jax.grad(delivery)(0.97)), 2)
+    -0.41
+    """
+
+    controls: tuple[Control, ...] = eqx.field(static=True)
+    faults: tuple[Fault, ...] = eqx.field(static=True)
+    sensors: tuple[Sensor, ...] = eqx.field(static=True)
+    circuit: Circuit = eqx.field(static=True)
+    # For each sensor, the link or node that it measures.
+    probes: tuple[str, ...] = eqx.field(static=True)
+    origin: Origin = eqx.field(static=True)
+    values: Float[Array | np.ndarray, " parameters"]
+    tolerance: Float[Array | np.ndarray, ""]
+
+    @classmethod
+    def from_network(cls, network: Network) -> Self:
+        layout, values = assembly.assemble(network)
+        return cls(
+            controls=assembly.controls_of(network),
+            faults=assembly.faults_of(network),
+            sensors=assembly.sensors_of(network),
+            circuit=Circuit(layout),
+            probes=tuple(
+                meter.flow or meter.pressure or ZERO for meter in network.sensors.values()
+            ),
+            origin=Origin(network),
+            values=np.array(list(values.values()), dtype=float),
+            tolerance=np.array(_TOLERANCE),
+        )
+
+    @property
+    def network(self) -> Network:
+        """The network as it was loaded, before any `with_parameters`."""
+        return self.origin.network
+
+    @property
+    def parameters(self) -> dict[str, Array | np.ndarray]:
+        """Every component parameter, by its name, `PART.key`."""
+        return dict(zip(self.circuit.layout.parameters, self.values, strict=True))
+
+    def with_parameters(self, changes: Mapping[str, ArrayLike]) -> Self:
+        """A copy with some parameters changed. The new values may be traced."""
+        rows = {name: row for row, name in enumerate(self.circuit.layout.parameters)}
+        for name in changes.keys() - rows.keys():
+            raise InputError(f"the model has no parameter {name!r}{suggest(name, rows)}")
+        at = np.array([rows[name] for name in changes], dtype=np.int32)
+        values = call_in_float64(_replaced, self.values, at, list(changes.values()))
+        return dataclasses.replace(self, values=values)
+
+    @property
+    def state_size(self) -> int:
+        return self.circuit.links + self.circuit.graph.junctions
+
+    @property
+    def batch_size(self) -> int:
+        return chunk_size(self.circuit)
+
+    def for_fitting(self) -> Self:
+        layout = self.circuit.layout
+        scale = {"flow": layout.flow_scale, "pressure": layout.pressure_scale}
+        finest = min((sensor.noise / scale[sensor.kind] for sensor in self.sensors), default=0.0)
+        # The last step is far larger than the error that it leaves.
+        return dataclasses.replace(self, tolerance=np.clip(finest / 10, _TOLERANCE, 1e-4))
+
+    def solve_cases(self, controls: Array, faults: Array, guess: Array | None) -> Solution:
+        quantities = self.quantities(controls, faults)
+        start = jnp.zeros((self.state_size, len(controls))) if guess is None else guess.T
+        state, change = steady_state(self.circuit, quantities, start, jnp.asarray(self.tolerance))
+        status = jnp.select(
+            [~jnp.isfinite(controls.sum(axis=1) + faults.sum(axis=1)), change <= self.tolerance],
+            [Status.BAD_INPUT.value, Status.OK.value],
+            Status.NOT_CONVERGED.value,
+        ).astype(jnp.int32)
+        # A product, so that the derivatives of a failed case are NaN too.
+        validity = jnp.where(status == Status.OK.value, 1.0, jnp.nan)
+        return Solution((self.measure(quantities, state) * validity).T, status, state.T)
+
+    def quantities(self, controls: Array, faults: Array) -> Quantities:
+        """The circuit's inputs, where a stuck valve ignores its control."""
+        stuck = {fault.overrides: row for row, fault in enumerate(self.faults) if fault.overrides}
+        settings = controls.T
+        if stuck:
+            rows = np.array([stuck.get(name, -1) for name in self.control_names], dtype=np.int32)
+            held = take(faults.T, np.maximum(rows, 0))
+            settings = jnp.where((rows >= 0)[:, None] & (held >= 0), held, settings)
+        parameters = jnp.asarray(self.values, dtype=jnp.float64)[:, None]
+        return Quantities(parameters, jnp.concatenate([settings, faults.T]))
+
+    def measure(self, quantities: Quantities, state: State) -> Float[Array, "sensors cases"]:
+        """What the sensors read in a state."""
+        circuit = self.circuit
+        rows, held = [], []
+        for sensor, probe in zip(self.sensors, self.probes, strict=True):
+            on_boundary = sensor.kind == "pressure" and probe in circuit.boundaries
+            held.append(circuit.boundaries[probe] if on_boundary else ZERO)
+            if sensor.kind == "flow":
+                rows.append(circuit.link_row[probe])
+            else:
+                rows.append(-1 if on_boundary else circuit.links + circuit.junction_row[probe])
+        at = np.array(rows, dtype=np.int32)
+        solved = jnp.where((at >= 0)[:, None], take(state, np.maximum(at, 0)), 0.0)
+        offsets = circuit.indices([f"{name}.offset" for name in self.sensor_names])
+        constants = (circuit.read(quantities, which) for which in (circuit.indices(held), offsets))
+        return sum(constants, start=solved)
+
+
+def _replaced(values: Array, rows: np.ndarray, changes: list[ArrayLike]) -> Array:
+    return jnp.asarray(values).at[rows].set(jnp.asarray(changes, dtype=jnp.float64))

@@ -1,0 +1,109 @@
+"""The steady state as a JAX function: batched along the lanes, and implicitly differentiated."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Float
+
+from jaxres.hydraulics.circuit import Circuit, Quantities
+from jaxres.hydraulics.newton import iterate, tangent_conductances
+
+State = Float[Array, "links+junctions cases"]
+"""Link flows, then junction pressures."""
+
+_VALUES_IN_A_CHUNK = 12_000
+
+
+def chunk_size(circuit: Circuit) -> int:
+    """The cases solved together: enough to fill the vector lanes, few enough for the cache."""
+    wanted = _VALUES_IN_A_CHUNK * (1 if jax.default_backend() == "cpu" else 512) // circuit.links
+    return 1 << min(max(wanted.bit_length() - 1, 4), 8 if jax.default_backend() == "cpu" else 17)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def steady_state(
+    circuit: Circuit, quantities: Quantities, guess: State, tolerance: Array
+) -> tuple[State, Float[Array, " cases"]]:
+    """The state, and the relative size of the last step, which tells whether it converged."""
+    return _solver(circuit)(*quantities, guess, jnp.reshape(tolerance, (1, 1)))
+
+
+@steady_state.defjvp
+def _differentiate(circuit: Circuit, primals: Any, tangents: Any) -> Any:
+    """The implicit function theorem: the change in state solves one more linear network."""
+    quantities, guess, tolerance = primals
+    state, change = steady_state(circuit, quantities, guess, tolerance)
+    flows, pressures = state[: circuit.links], state[circuit.links :]
+
+    def imbalances(quantities: Quantities) -> tuple[Array, Array]:
+        equations = circuit.equations(quantities)
+        excess = circuit.law_drops(equations, flows) - circuit.node_drops(equations, pressures)
+        return excess, equations.demands
+
+    _, (excess, demands) = jax.jvp(imbalances, (quantities,), (tangents[0],))
+    conductances = tangent_conductances(circuit, circuit.equations(quantities), flows)
+    graph, direct = circuit.graph, -conductances * excess
+    rises = graph.solve(conductances, graph.inflows(direct) - demands)
+    moved = direct + conductances * graph.drops(rises)
+    # A link with next to no resistance magnifies the rounding of the pressures at its ends.
+    # A second solve restores the balance of flows.
+    correction = graph.solve(conductances, graph.inflows(moved) - demands)
+    moved = moved + conductances * graph.drops(correction)
+    return (state, change), (jnp.concatenate([moved, rises + correction]), jnp.zeros_like(change))
+
+
+@functools.lru_cache(maxsize=64)
+def _solver(circuit: Circuit) -> Any:
+    """The solver of one circuit. All its arguments have cases, or a 1, on their last axis."""
+
+    @jax.jit
+    def solve_chunk(parameters: Array, inputs: Array, guess: State, tolerance: Array) -> Any:
+        equations = circuit.equations(Quantities(parameters, inputs))
+        end = iterate(circuit, equations, *jnp.split(guess, [circuit.links]), tolerance[0])
+        return jnp.concatenate([end.flows, end.pressures]), end.change
+
+    @custom_vmap
+    def solve(*arguments: Array) -> Any:
+        guess, size = arguments[2], chunk_size(circuit)
+        cases = guess.shape[1]
+        if cases < 2 * size:
+            return solve_chunk(*arguments)
+
+        def next_chunk(index: Array, results: Any) -> Any:
+            at = jnp.minimum(index * size, cases - size)  # the last chunk overlaps the one before
+            chunk = [
+                lax.dynamic_slice_in_dim(whole, at, size, axis=1) if whole.shape[1] > 1 else whole
+                for whole in arguments
+            ]
+            return tuple(
+                lax.dynamic_update_slice_in_dim(whole, part, at, axis=-1)
+                for whole, part in zip(results, solve_chunk(*chunk), strict=True)
+            )
+
+        return lax.fori_loop(0, -(-cases // size), next_chunk, (guess, jnp.zeros(cases)))
+
+    @solve.def_vmap
+    def widen_lanes(size: int, batched: list[bool], *arguments: Array) -> Any:
+        """A caller's `vmap` adds cases, where JAX would add an axis in the worst place."""
+        cases = arguments[2].shape[-1]
+
+        def folded(array: Array) -> Array:
+            rows = array.shape[-2]
+            whole = jnp.broadcast_to(array, (size, rows, cases))
+            return whole.transpose(1, 0, 2).reshape(rows, size * cases)
+
+        parameters, inputs, guess, tolerance = arguments
+        state, change = solve(
+            folded(parameters) if batched[0] or parameters.shape[-1] > 1 else parameters,
+            folded(inputs),
+            folded(guess),
+            folded(tolerance) if batched[3] or tolerance.shape[-1] > 1 else tolerance,
+        )
+        unfolded = state.reshape(len(state), size, cases).transpose(1, 0, 2)
+        return (unfolded, change.reshape(size, cases)), (True, True)
+
+    return solve
