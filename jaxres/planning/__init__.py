@@ -1,0 +1,17 @@
+"""Missions, their resilience, and the plans that keep it highest."""
+
+from jaxres.planning.mission import Mission, read_mission
+from jaxres.planning.profiles import Trajectory
+from jaxres.planning.schedule import Action, Schedule
+from jaxres.planning.scoring import Outcome, Violation, score
+
+__all__ = [
+    "Action",
+    "Mission",
+    "Outcome",
+    "Schedule",
+    "Trajectory",
+    "Violation",
+    "read_mission",
+    "score",
+]

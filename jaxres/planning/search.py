@@ -1,0 +1,358 @@
+"""Batched search over any space of array states. It knows nothing of missions or plants.
+
+Each round takes the best `width` open states and, under `jit`, expands them by every move, drops
+the duplicates, simulates and assesses the rest, and prunes the open list to its `backlog`.
+"""
+
+import abc
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxres.batching import pad
+from jaxres.planning.hashing import LAST, Seen, fingerprint, order_of, rank_of
+from jaxres.precision import float64
+
+States = Any
+"""A pytree of arrays whose first axis counts states."""
+
+_MOST_ROUNDS_A_CALL = 64
+_SECONDS_A_CALL = 0.1  # between calls the clock is read, and Ctrl-C is heard
+_LATER, _CROWDED = np.uint64(1 << 63), np.uint64(1 << 62)
+
+
+class Assessment(NamedTuple):
+    """What a space says of each state. Lower is better."""
+
+    alive: Bool[Array, " states"]  # it is worth expanding
+    goal: Bool[Array, " states"]  # it is an answer, alive or not
+    cost: Float[Array, " states"]  # ranks the goals, and the states of one niche
+    priority: Float[Array, " states"]  # orders the open list
+    later: Bool[Array, " states"] | None = None  # it belongs to the layer after its parent's
+    niche: States | None = None  # the cheapest state yet of its niche goes before all others
+    bound: Float[Array, " states"] | None = None  # no goal that it leads to costs less
+
+
+class Space(eqx.Module):
+    """States and the moves between them. Methods are traced in float64, on whole batches."""
+
+    @abc.abstractmethod
+    def successors(self, states: States) -> tuple[States, Bool[Array, "states moves"]]:
+        """Each state's successors along a second axis, and which of them are allowed."""
+
+    @abc.abstractmethod
+    def assess(self, states: States) -> Assessment:
+        """Judge states that have been simulated."""
+
+    def identity(self, states: States) -> tuple[States, Float[Array, " states"] | None]:
+        """What makes two states one, before simulation, and a cost by which the cheaper stays."""
+        return states, None
+
+    @property
+    def simulation_batch(self) -> int:
+        """How many states `simulate` takes at a time; 0 if there is nothing to simulate."""
+        return 0
+
+    def simulate(self, states: States) -> States:
+        """The costly part of making a state, which is spent only on new ones."""
+        return states
+
+
+@dataclass(frozen=True)
+class Found:
+    """The best goals, cheapest first, each with its seed's index and its moves from there.
+
+    `exhausted` says that no open state is left, and `complete` that none was ever pruned for lack
+    of room either: then no better goal exists.
+    """
+
+    states: States
+    costs: np.ndarray
+    seeds: list[int]
+    moves: list[list[int]]
+    generated: int
+    distinct: int
+    seconds: float
+    exhausted: bool
+    complete: bool
+
+
+class _Nodes(NamedTuple):
+    states: States
+    rank: Array
+    link: Array  # the number of the parent among the expanded states, and the move from it
+
+
+class _Limits(NamedTuple):
+    rounds: Any
+    states: Any
+    patience: Any
+    first: Any
+
+
+class _Progress(NamedTuple):
+    open: _Nodes  # this layer's states, best first; then the next layer's, if there are layers
+    goals: _Nodes
+    goal_costs: Array
+    seen: Seen
+    niches: Seen
+    rounds: Array
+    layer_rounds: Array
+    generated: Array
+    distinct: Array
+    pruned: Array
+
+
+class _Shape(NamedTuple):
+    width: int
+    backlog: int
+    layers: int
+    keep: int
+    memory: int
+
+
+@float64
+def search(
+    space: Space,
+    seeds: States,
+    *,
+    width: int = 256,
+    backlog: int | None = None,
+    keep: int = 1,
+    memory: int = 1 << 18,
+    patience: int | None = None,
+    max_states: float = math.inf,
+    seconds: float = math.inf,
+    first: bool = False,
+    report: Callable[[int, float], None] | None = None,
+) -> Found:
+    """Search from at most `width` seeds, for the `keep` cheapest goals.
+
+    With no `patience` the search is best-first. With it, states marked `later` wait in a second
+    list, which takes over when this layer is spent or has had `patience` rounds: a beam through
+    time, with room for several actions at each instant. `memory` is the size of the table of seen
+    states. The search stops after `max_states` distinct states, which is repeatable, after
+    `seconds` not counting compilation, or at the `first` goal. `report` hears the count of distinct
+    states and the best cost. Only `width`, `backlog`, `keep`, `memory` and whether there is a
+    `patience` shape the compiled code.
+    """
+    count = len(jax.tree.leaves(seeds)[0])
+    if not 0 < count <= width:
+        raise ValueError(f"a search of width {width} cannot start from {count} seeds")
+    shape = _Shape(width, max(backlog or 8 * width, width), 2 if patience else 1, keep, memory)
+    seeds = jax.tree.map(lambda leaf: pad(np.asarray(leaf), width), seeds)
+    progress = _begin(seeds, np.asarray(count), shape)
+    links: list[np.ndarray] = []
+    rounds, spent, before = 0, 0.0, 0
+    while True:  # the first call runs no round, and takes the compilation off the clock
+        limits = _Limits(*map(np.asarray, (rounds, float(max_states), patience or 0, first)))
+        began = time.perf_counter()
+        progress, trail, going = _advance(space, progress, limits, shape)
+        done = int(progress.rounds) - before
+        took = time.perf_counter() - began if rounds else 0.0
+        links.append(np.asarray(trail)[:done].reshape(-1, 2).copy())
+        spent, before = spent + took, before + done
+        if report:
+            report(int(progress.distinct), float(np.array(progress.goal_costs)[0]))
+        if rounds and (not going or spent >= seconds):
+            return _found(jax.device_get(progress), np.concatenate(links), spent)
+        affordable = done * min(_SECONDS_A_CALL, seconds - spent) / max(took, 1e-9)
+        rounds = int(np.clip(affordable, 1, min(4 * rounds + 1, _MOST_ROUNDS_A_CALL)))
+
+
+def _found(progress: _Progress, links: np.ndarray, seconds: float) -> Found:
+    count = int((progress.goals.rank != LAST).sum())
+    seeds, paths = [], []
+    for parent, move in progress.goals.link[:count].tolist():
+        path = []
+        while parent >= 0:
+            path.append(move)
+            parent, move = links[parent].tolist()
+        seeds.append(move)
+        paths.append(path[-2::-1])  # the first link only brought the seed in
+    exhausted = bool((progress.open.rank == LAST).all())
+    return Found(
+        states=jax.tree.map(lambda leaf: leaf[:count], progress.goals.states),
+        costs=progress.goal_costs[:count],
+        seeds=seeds,
+        moves=paths,
+        generated=int(progress.generated),
+        distinct=int(progress.distinct),
+        seconds=seconds,
+        exhausted=exhausted,
+        complete=exhausted and not progress.pruned,
+    )
+
+
+def _take(nodes: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], nodes)
+
+
+def _join(*parts: Any) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+
+
+@eqx.filter_jit
+def _begin(seeds: States, count: Array, shape: _Shape) -> _Progress:
+    def nodes(size: int, filled: Array | int) -> _Nodes:
+        place = jnp.arange(size)
+        rank = jnp.where(place < filled, np.uint64(0), LAST)
+        link = jnp.stack([jnp.full(size, -1, place.dtype), place], axis=1)
+        return _Nodes(_take(seeds, place % shape.width), rank, link)
+
+    return _Progress(
+        nodes(shape.layers * shape.backlog, count),
+        nodes(shape.keep, 0),
+        jnp.full(shape.keep, jnp.inf, jnp.float64),
+        Seen.empty(shape.memory),
+        Seen.empty(max(shape.memory // 4, 1)),
+        *(jnp.zeros((), jnp.int64) for _ in range(4)),
+        jnp.zeros((), bool),
+    )
+
+
+@eqx.filter_jit(donate="all-except-first")
+def _advance(
+    space: Space, progress: _Progress, limits: _Limits, shape: _Shape
+) -> tuple[_Progress, Array, Array]:
+    """Run some rounds. Returns the links of the states expanded, and whether there is more to do."""
+    began = progress.rounds
+
+    def going(progress: _Progress) -> Array:
+        answered = limits.first & (progress.goals.rank[0] != LAST)
+        affordable = (progress.distinct < limits.states) | (progress.rounds == 0)
+        return (progress.open.rank[:: shape.backlog] != LAST).any() & affordable & ~answered
+
+    def one_round(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+        progress, trail = carry
+        if shape.layers == 2:
+            progress = _turn_layer(progress, limits.patience, shape.backlog)
+        trail = trail.at[progress.rounds - began].set(progress.open.link[: shape.width])
+        return _expand(space, progress, shape), trail
+
+    progress, trail = jax.lax.while_loop(
+        lambda carry: going(carry[0]) & (carry[0].rounds - began < limits.rounds),
+        one_round,
+        (progress, jnp.zeros((_MOST_ROUNDS_A_CALL, shape.width, 2), jnp.int64)),
+    )
+    return progress, trail, going(progress)
+
+
+def _turn_layer(progress: _Progress, patience: Array, backlog: int) -> _Progress:
+    """Move on to the next layer, if this one has had its turn."""
+    now, waiting = progress.open.rank[0] != LAST, progress.open.rank[backlog] != LAST
+    turn = waiting & (~now | (progress.layer_rounds >= patience))
+    place = jnp.arange(2 * backlog)
+    nodes = _take(progress.open, jnp.where(turn, place % backlog + backlog, place))
+    promoted = jnp.where((place < backlog) & (nodes.rank != LAST), nodes.rank & ~_LATER, LAST)
+    return progress._replace(
+        open=nodes._replace(rank=jnp.where(turn, promoted, nodes.rank)),
+        layer_rounds=jnp.where(turn, 0, progress.layer_rounds),
+        pruned=progress.pruned | (turn & now),
+    )
+
+
+def _children(space: Space, frontier: _Nodes, rounds: Array) -> tuple[States, Array, Array]:
+    """The frontier's successors, flat, whether each is allowed, and its link.
+
+    In round 0 each seed is its own only child, so that one compiled path admits every state.
+    """
+    states, allowed = space.successors(frontier.states)
+    width, moves = allowed.shape
+
+    def flat(own: Array, others: Array) -> Array:
+        both = jnp.concatenate([own[:, None], others.astype(own.dtype)], axis=1)
+        return both.reshape(width * (moves + 1), *own.shape[1:])
+
+    real, seeding = frontier.rank != LAST, rounds == 0
+    parent, column = jnp.divmod(jnp.arange(width * (moves + 1)), moves + 1)
+    return (
+        jax.tree.map(flat, frontier.states, states),
+        flat(real & seeding, real[:, None] & allowed & ~seeding),
+        jnp.stack([rounds * width + parent, column - 1], axis=1),
+    )
+
+
+def _simulated(space: Space, states: States, new: Array) -> States:
+    """Simulate the new states alone, packed into as few batches as will hold them."""
+    size, total = space.simulation_batch, len(new)
+    if not size:
+        return states
+    queue = order_of(jnp.where(new, np.uint64(0), LAST))
+
+    def one_batch(batch: Array, states: States) -> States:
+        place = batch * size + jnp.arange(size)
+        rows = queue[jnp.minimum(place, new.sum() - 1)]
+        target = jnp.where(place < new.sum(), rows, total)
+        results = space.simulate(_take(states, rows))
+        return jax.tree.map(
+            lambda old, part: old.at[target].set(part, mode="drop"), states, results
+        )
+
+    return jax.lax.fori_loop(0, -(-new.sum() // size), one_batch, states)
+
+
+def _expand(space: Space, progress: _Progress, shape: _Shape) -> _Progress:
+    frontier = _take(progress.open, slice(shape.width))
+    states, allowed, link = _children(space, frontier, progress.rounds)
+    identity, spent = space.identity(states)
+    spent = jnp.zeros(len(allowed)) if spent is None else spent
+    seen, new = progress.seen.admit(fingerprint(identity), spent, allowed)
+    states = _simulated(space, states, new)
+    verdict = space.assess(states)
+
+    alive, goal = new & verdict.alive, new & verdict.goal
+    rank, niches = rank_of(verdict.priority) >> 2, progress.niches
+    if verdict.niche is not None:
+        niches, elite = niches.admit(fingerprint(verdict.niche), verdict.cost, alive | goal)
+        rank, goal = jnp.where(elite, rank, rank | _CROWDED), goal & elite
+    if verdict.later is not None and shape.layers == 2:
+        rank = jnp.where(verdict.later & (progress.rounds > 0), rank | _LATER, rank)
+    goal &= verdict.cost < progress.goal_costs[-1]
+    answers = _Nodes(states, jnp.where(goal, rank_of(verdict.cost), LAST), link)
+    goals, goal_costs = jax.lax.cond(
+        goal.any(),
+        lambda: _best_goals(progress, answers, jnp.where(goal, verdict.cost, jnp.inf)),
+        lambda: (progress.goals, progress.goal_costs),
+    )
+    if verdict.bound is not None:
+        alive &= ~(verdict.bound >= goal_costs[-1])
+
+    unexpanded = _take(progress.open, slice(shape.width, None))
+    pool = _join(unexpanded, _Nodes(states, jnp.where(alive, rank, LAST), link))
+    kept, pruned = _prune(pool, shape)
+    return _Progress(
+        open=kept,
+        goals=goals,
+        goal_costs=goal_costs,
+        seen=seen,
+        niches=niches,
+        rounds=progress.rounds + 1,
+        layer_rounds=progress.layer_rounds + (progress.rounds > 0),
+        generated=progress.generated + allowed.sum(),
+        distinct=progress.distinct + new.sum(),
+        pruned=progress.pruned | pruned,
+    )
+
+
+def _best_goals(progress: _Progress, answers: _Nodes, costs: Array) -> tuple[_Nodes, Array]:
+    pool = _join((progress.goals, progress.goal_costs), (answers, costs))
+    return _take(pool, order_of(pool[0].rank)[: len(progress.goal_costs)])
+
+
+def _prune(pool: _Nodes, shape: _Shape) -> tuple[_Nodes, Array]:
+    """The best of each layer, and whether any state found no room."""
+    order, place = order_of(pool.rank), jnp.arange(shape.backlog)
+    now, total = (pool.rank < _LATER).sum(), (pool.rank != LAST).sum()
+    wanted = jnp.concatenate([place, now + place][: shape.layers])
+    real = jnp.concatenate([place < now, now + place < total][: shape.layers])
+    kept = _take(pool, order.at[wanted].get(mode="clip"))
+    return kept._replace(rank=jnp.where(real, kept.rank, LAST)), real.sum() < total
