@@ -56,7 +56,7 @@ class Equations(NamedTuple):
 
     coefficients: list[Coefficients]
     boundary_drops: Float[Array, "links #cases"]
-    demands: Float[Array, "junctions #cases"]
+    demands: Float[Array, "junctions+1 #cases"]
 
 
 class _Run(NamedTuple):
@@ -90,7 +90,7 @@ class Circuit:
         self._held_ends = self.indices([self.boundaries.get(b.end, ZERO) for b in branches])
         drawn = dict(layout.demands)
         in_order = sorted(junctions, key=self.junction_row.__getitem__)
-        self._demands = self.indices([drawn.get(node, ZERO) for node in in_order])
+        self._demands = self.indices([drawn.get(node, ZERO) for node in (*in_order, ZERO)])
 
     def __hash__(self) -> int:
         return self._hash

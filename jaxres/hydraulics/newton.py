@@ -5,16 +5,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
 from jaxres.hydraulics.circuit import Circuit, Equations
-from jaxres.hydraulics.elimination import PerJunction, PerLink
+from jaxres.hydraulics.elimination import PerJunction, PerLink, any_rows
 
 _MOST_ITERATIONS = 100
 _UNDAMPED_ITERATIONS = 20
 _BISECTIONS = 40
 # These are fractions of a circuit's scales.
 _LEAST_SLOPE = 1e-10  # a stopped pump, or a square law at rest, has none of its own
+_USUAL_DROP = 0.1
 _TRICKLE = 1e-6
 _NO_DROP = 1e-11
 _NEXT_TO_ZERO = 1e-30
@@ -23,7 +24,7 @@ _NEXT_TO_ZERO = 1e-30
 class Iterate(NamedTuple):
     flows: PerLink
     pressures: PerJunction
-    change: Float[Array, " cases"]  # the last full step's size, relative to the state
+    moving: Bool[Array, " cases"]  # the last step was larger than the tolerance
     iterations: Array
 
 
@@ -33,38 +34,40 @@ def iterate(
     """Step every case until all have converged. Flows that are all zero mean a cold start."""
     graph, layout = circuit.graph, circuit.layout
 
+    warm = any_rows(abs(flows) > 0)  # false for the NaN of a failed case too
+    flows, pressures = jnp.where(warm, flows, 0.0), jnp.where(warm, pressures, 0.0)
+    # A square law at rest is a short circuit, so the first step gives it a slope: the chord to a
+    # usual drop in a cold start, and the tangent at a trickle in a warm one.
+    bend = abs(_expand(circuit, equations, jnp.full((circuit.links, 1), layout.flow_scale))[2])
+    cold_slopes = jnp.sqrt(bend * (_USUAL_DROP * layout.pressure_scale / 2))
+    first_slopes = jnp.where(warm, bend * (_TRICKLE * layout.flow_scale), cold_slopes)
+
     def step(state: Iterate) -> Iterate:
         flows, pressures = state.flows, state.pressures
         drops, slopes, curvatures = _expand(circuit, equations, flows)
         excess = drops - circuit.node_drops(equations, pressures)
         # The chord to where the law's parabola meets the nodes' drop. It is the tangent near the
         # answer, and far from it saves Newton from halving a shut valve's flow twenty times.
-        chords = (slopes + jnp.sqrt(jnp.abs(slopes**2 - 2 * curvatures * excess))) / 2
-        # A warm start may hold a shut valve at rest, where its tangent is a short circuit.
-        trickle = jnp.where(state.iterations == 0, _TRICKLE * layout.flow_scale, 0.0)
-        conductances = 1 / jnp.maximum(chords, _least_slope(circuit) + trickle * abs(curvatures))
-        trial = flows - conductances * excess
-        surplus = graph.inflows(trial) - equations.demands
+        chords = (slopes + jnp.sqrt(abs(slopes**2 - 2 * curvatures * excess))) / 2
+        least = _least_slope(circuit) + jnp.where(state.iterations == 0, first_slopes, 0.0)
+        conductances = 1 / jnp.maximum(chords, least)
+        surplus = graph.inflows(flows - conductances * excess) - equations.demands
         rises = graph.substitute(graph.factor(conductances), surplus)
-        target = trial + conductances * graph.drops(rises)
+        way = conductances * (graph.drops(rises) - excess)
         pressures = pressures + rises
-        change = jnp.maximum(
-            _size(target - flows, target, layout.flow_scale),
-            _size(rises, pressures, layout.pressure_scale),
-        )
-        flows = lax.cond(
+        moving = any_rows(abs(way) > tolerance * (layout.flow_scale + abs(flows)))
+        moving |= any_rows(abs(rises) > tolerance * (layout.pressure_scale + abs(pressures)))
+        fraction = lax.cond(
             state.iterations < _UNDAMPED_ITERATIONS,
-            lambda: target,
-            lambda: _search_line(circuit, equations, flows, target, pressures),
+            lambda: jnp.ones(moving.shape),
+            lambda: _search_line(circuit, equations, flows, way, pressures),
         )
-        return Iterate(flows, pressures, change, state.iterations + 1)
+        return Iterate(flows + fraction * way, pressures, moving, state.iterations + 1)
 
     def unfinished(state: Iterate) -> Array:
-        return jnp.any(state.change > tolerance) & (state.iterations < _MOST_ITERATIONS)
+        return jnp.any(state.moving) & (state.iterations < _MOST_ITERATIONS)
 
-    warm = jnp.any(flows != 0, axis=0) & jnp.isfinite(flows.sum(axis=0) + pressures.sum(axis=0))
-    flows, pressures = jnp.where(warm, flows, layout.flow_scale), jnp.where(warm, pressures, 0.0)
-    start = Iterate(flows, pressures, jnp.full(flows.shape[1], jnp.inf), jnp.int32(0))
+    start = Iterate(flows, pressures, jnp.ones_like(warm), jnp.int32(0))
     return lax.while_loop(unfinished, step, start)
 
 
@@ -99,19 +102,13 @@ def _expand(circuit: Circuit, equations: Equations, flows: PerLink) -> tuple[Arr
     return drops, slopes, curvatures
 
 
-def _size(steps: Array, values: Array, scale: float) -> Array:
-    # A sum, since it is sure to keep a NaN.
-    return jnp.sqrt(jnp.sum((steps / (scale + abs(values))) ** 2, axis=0))
-
-
 def _search_line(
-    circuit: Circuit, equations: Equations, flows: PerLink, target: PerLink, pressures: PerJunction
-) -> PerLink:
-    """The best flows on the way to `target`, for laws with kinks that make full steps cycle.
+    circuit: Circuit, equations: Equations, flows: PerLink, way: PerLink, pressures: PerJunction
+) -> Array:
+    """How much of the `way` to go, for laws with kinks that make full steps cycle.
 
     The steady state minimises a convex function, whose slope along the way is bisected.
     """
-    way = target - flows
     across = circuit.node_drops(equations, pressures)
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -121,4 +118,4 @@ def _search_line(
         return jnp.where(too_far, bracket[0], middle), jnp.where(too_far, middle, bracket[1])
 
     none = jnp.zeros(flows.shape[1])
-    return flows + lax.fori_loop(0, _BISECTIONS, halve, (none, none + 1))[1] * way
+    return lax.fori_loop(0, _BISECTIONS, halve, (none, none + 1))[1]

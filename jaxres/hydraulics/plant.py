@@ -87,7 +87,7 @@ class NetworkPlant(Plant):
 
     @property
     def state_size(self) -> int:
-        return self.circuit.links + self.circuit.graph.junctions
+        return self.circuit.links + self.circuit.graph.junctions + 1
 
     @property
     def batch_size(self) -> int:
@@ -103,12 +103,12 @@ class NetworkPlant(Plant):
     def solve_cases(self, controls: Array, faults: Array, guess: Array | None) -> Solution:
         quantities = self.quantities(controls, faults)
         start = jnp.zeros((self.state_size, len(controls))) if guess is None else guess.T
-        state, change = steady_state(self.circuit, quantities, start, jnp.asarray(self.tolerance))
-        status = jnp.select(
-            [~jnp.isfinite(controls.sum(axis=1) + faults.sum(axis=1)), change <= self.tolerance],
-            [Status.BAD_INPUT.value, Status.OK.value],
-            Status.NOT_CONVERGED.value,
-        ).astype(jnp.int32)
+        state, converged = steady_state(
+            self.circuit, quantities, start, jnp.asarray(self.tolerance)
+        )
+        finite = jnp.isfinite(controls).all(axis=1) & jnp.isfinite(faults).all(axis=1)
+        outcome = jnp.where(converged, Status.OK.value, Status.NOT_CONVERGED.value)
+        status = jnp.where(finite, outcome, Status.BAD_INPUT.value).astype(jnp.int32)
         # A product, so that the derivatives of a failed case are NaN too.
         validity = jnp.where(status == Status.OK.value, 1.0, jnp.nan)
         return Solution((self.measure(quantities, state) * validity).T, status, state.T)

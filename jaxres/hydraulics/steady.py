@@ -5,14 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxres.hydraulics.circuit import Circuit, Quantities
+from jaxres.hydraulics.elimination import any_rows
 from jaxres.hydraulics.newton import iterate, tangent_conductances
 
-State = Float[Array, "links+junctions cases"]
+State = Float[Array, "links+junctions+1 cases"]
 """Link flows, then junction pressures."""
 
 _VALUES_IN_A_CHUNK = 12_000
@@ -27,8 +29,8 @@ def chunk_size(circuit: Circuit) -> int:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def steady_state(
     circuit: Circuit, quantities: Quantities, guess: State, tolerance: Array
-) -> tuple[State, Float[Array, " cases"]]:
-    """The state, and the relative size of the last step, which tells whether it converged."""
+) -> tuple[State, Bool[Array, " cases"]]:
+    """The state, and whether each case converged."""
     return _solver(circuit)(*quantities, guess, jnp.reshape(tolerance, (1, 1)))
 
 
@@ -36,7 +38,7 @@ def steady_state(
 def _differentiate(circuit: Circuit, primals: Any, tangents: Any) -> Any:
     """The implicit function theorem: the change in state solves one more linear network."""
     quantities, guess, tolerance = primals
-    state, change = steady_state(circuit, quantities, guess, tolerance)
+    state, converged = steady_state(circuit, quantities, guess, tolerance)
     flows, pressures = state[: circuit.links], state[circuit.links :]
 
     def imbalances(quantities: Quantities) -> tuple[Array, Array]:
@@ -53,7 +55,8 @@ def _differentiate(circuit: Circuit, primals: Any, tangents: Any) -> Any:
     # A second solve restores the balance of flows.
     correction = graph.solve(conductances, graph.inflows(moved) - demands)
     moved = moved + conductances * graph.drops(correction)
-    return (state, change), (jnp.concatenate([moved, rises + correction]), jnp.zeros_like(change))
+    unchanged = np.zeros(converged.shape, jax.dtypes.float0)
+    return (state, converged), (jnp.concatenate([moved, rises + correction]), unchanged)
 
 
 @functools.lru_cache(maxsize=64)
@@ -64,7 +67,8 @@ def _solver(circuit: Circuit) -> Any:
     def solve_chunk(parameters: Array, inputs: Array, guess: State, tolerance: Array) -> Any:
         equations = circuit.equations(Quantities(parameters, inputs))
         end = iterate(circuit, equations, *jnp.split(guess, [circuit.links]), tolerance[0])
-        return jnp.concatenate([end.flows, end.pressures]), end.change
+        state = jnp.concatenate([end.flows, end.pressures])
+        return state, ~(end.moving | any_rows(~jnp.isfinite(state)))
 
     @custom_vmap
     def solve(*arguments: Array) -> Any:
@@ -84,7 +88,7 @@ def _solver(circuit: Circuit) -> Any:
                 for whole, part in zip(results, solve_chunk(*chunk), strict=True)
             )
 
-        return lax.fori_loop(0, -(-cases // size), next_chunk, (guess, jnp.zeros(cases)))
+        return lax.fori_loop(0, -(-cases // size), next_chunk, (guess, jnp.zeros(cases, bool)))
 
     @solve.def_vmap
     def widen_lanes(size: int, batched: list[bool], *arguments: Array) -> Any:
@@ -97,13 +101,13 @@ def _solver(circuit: Circuit) -> Any:
             return whole.transpose(1, 0, 2).reshape(rows, size * cases)
 
         parameters, inputs, guess, tolerance = arguments
-        state, change = solve(
+        state, converged = solve(
             folded(parameters) if batched[0] or parameters.shape[-1] > 1 else parameters,
             folded(inputs),
             folded(guess),
             folded(tolerance) if batched[3] or tolerance.shape[-1] > 1 else tolerance,
         )
         unfolded = state.reshape(len(state), size, cases).transpose(1, 0, 2)
-        return (unfolded, change.reshape(size, cases)), (True, True)
+        return (unfolded, converged.reshape(size, cases)), (True, True)
 
     return solve
