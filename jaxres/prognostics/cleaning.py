@@ -1,0 +1,127 @@
+"""Finds outliers and steps without a growth model, for many series at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxres.prognostics.series import Readings
+
+_FEWEST_POINTS = 8  # with fewer, nothing can be called unusual
+_OUTLIER_DEVIATIONS = 4.5
+_STEP_DEVIATIONS = 5.0
+_MAD_TO_STD = 1.4826
+_REPAIR_SHARE = 0.7  # a step that undoes this much of the growth starts a new life
+
+
+class Cleaned(NamedTuple):
+    """Readings whose outliers have no count, and whose past is shifted across each step.
+
+    `shift` is what was added to each value. A last reading that jumps counts as an outlier, since
+    only the next can tell whether it is a step.
+    """
+
+    readings: Readings
+    outliers: np.ndarray
+    steps: np.ndarray
+    shift: np.ndarray
+
+
+def clean(readings: Readings) -> Cleaned:
+    """Set outliers aside and take steps out."""
+    outliers = np.zeros(readings.value.shape, dtype=bool)
+    if outliers.shape[1] < _FEWEST_POINTS:
+        return Cleaned(readings, outliers, outliers, np.zeros(outliers.shape))
+    gaps = np.diff(readings.time, axis=1)
+    spread = readings.weights() ** -0.5
+    noise = spread * _noise_scale(readings, spread)
+
+    # A running median keeps trends and steps, and drops runs of one or two wild points.
+    rise = _usual_rise(readings.value, gaps)
+    trend = np.pad(rise.cumsum(axis=1), ((0, 0), (1, 0)))
+    smooth = trend + _running_median(readings.value - trend, 5)
+    # Where the trend is steep beside the noise, a bend must not pass for an outlier.
+    slack = np.pad(np.abs(rise), ((0, 0), (1, 0)), mode="edge")
+    outliers = np.abs(readings.value - smooth) > _OUTLIER_DEVIATIONS * noise + slack
+    outliers[:, [0, -1]] = False  # judged below, as steps
+    outliers[:, 1:-1] &= _turns_back(readings.value - trend, noise)
+    value = np.where(outliers, smooth, readings.value)
+
+    jumps = _jumps(value, gaps, noise, _STEP_DEVIATIONS)
+    ends = _jumps(value, gaps, noise, _OUTLIER_DEVIATIONS / 1.3)
+    outliers[:, 0], outliers[:, -1] = ends[:, 0] != 0, ends[:, -1] != 0
+    value[:, 0] += ends[:, 0]
+    value[:, -1] -= ends[:, -1]
+    jumps[:, [0, -1]] = 0
+    steps = np.pad(jumps != 0, ((0, 0), (1, 0)))
+    shift = np.pad(jumps[:, ::-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1)))
+    value += shift
+
+    count = np.where(outliers | _before_repair(value, jumps), 0, readings.count)
+    kept = readings._replace(value=value, count=count, jumped=readings.jumped | steps)
+    return Cleaned(kept, outliers, steps, shift)
+
+
+def _running_median(values: np.ndarray, width: int) -> np.ndarray:
+    padded = np.pad(values, ((0, 0), (width // 2, width // 2)), mode="reflect")
+    return np.sort(sliding_window_view(padded, width, axis=1), axis=2)[..., width // 2]
+
+
+def _noise_scale(readings: Readings, spread: np.ndarray) -> np.ndarray:
+    """The scatter about the line through each point's neighbours, as a multiple of `spread`."""
+    time, value = readings.time, readings.value
+    share = (time[:, 1:-1] - time[:, :-2]) / (time[:, 2:] - time[:, :-2])
+    miss = value[:, 1:-1] - (1 - share) * value[:, :-2] - share * value[:, 2:]
+    variance = spread**2
+    expected = variance[:, 1:-1] + (1 - share) ** 2 * variance[:, :-2] + share**2 * variance[:, 2:]
+    rounding = 1e-9 * np.ptp(value, axis=1, keepdims=True) + 1e-14 * np.abs(value[:, -1:])
+    scatter = np.where(np.abs(miss) > rounding, np.abs(miss), 0) / np.sqrt(expected)
+    # Clipped or coarsely rounded readings repeat exactly, which says nothing of the noise.
+    moving = (scatter > 0).sum(axis=1, keepdims=True)
+    moving = np.where(moving >= _FEWEST_POINTS, moving, scatter.shape[1])
+    overall = np.take_along_axis(np.sort(scatter), scatter.shape[1] - (moving + 1) // 2, axis=1)
+    local = np.pad(_running_median(scatter, 15), ((0, 0), (1, 1)), mode="edge")
+    stated = (readings.variance > 0).any(axis=1, keepdims=True)
+    floor = np.maximum(stated, rounding / spread)
+    return np.maximum(_MAD_TO_STD * np.maximum(overall, local), floor)
+
+
+def _usual_rise(value: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """The change from each point to the next, at the slope that prevails around it."""
+    return _running_median(np.diff(value, axis=1) / gaps, 9) * gaps
+
+
+def _turns_back(value: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Whether each inner point stands out on the same side of points before and after it."""
+    padded = np.pad(value, ((0, 0), (1, 1)), mode="edge")
+    inner, margin = value[:, 1:-1], 2 * noise[:, 1:-1]
+    before, after = (padded[:, :-4], padded[:, 1:-3]), (padded[:, 3:-1], padded[:, 4:])
+    above = inner - margin > np.maximum(np.minimum(*before), np.minimum(*after))
+    below = inner + margin < np.minimum(np.maximum(*before), np.maximum(*after))
+    return above | below
+
+
+def _jumps(value: np.ndarray, gaps: np.ndarray, noise: np.ndarray, deviations: float) -> np.ndarray:
+    """The size of each change that neither the slope before it nor the one after explains."""
+    change = np.diff(value, axis=1)
+    slope = change / gaps
+    near = _running_median(slope, 3)
+    before = np.concatenate([slope[:, 1:2], slope[:, :1], near[:, :-2]], axis=1)
+    after = np.concatenate([near[:, 2:], slope[:, -1:], slope[:, -2:-1]], axis=1)
+    low, high = np.minimum(before, after) * gaps, np.maximum(before, after) * gaps
+    usual = _usual_rise(value, gaps)
+    excess = np.abs(change - np.clip(change, np.minimum(low, usual), np.maximum(high, usual)))
+    # Across a gap, slopes measured between close points say little.
+    reach = np.maximum(gaps / _running_median(gaps, 9), 1)
+    allowed = deviations * np.hypot(noise[:, 1:], noise[:, :-1]) * reach
+    allowed += 1.5 * np.maximum(np.abs(usual), np.minimum(np.abs(low), np.abs(high)))
+    return np.where(excess > allowed, change - usual, 0)
+
+
+def _before_repair(value: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """The points of an earlier life, once the new one has enough of its own."""
+    growth = value[:, :-1] - value[:, :1]
+    undone = (jumps * growth < 0) & (np.abs(jumps) > _REPAIR_SHARE * np.abs(growth))
+    undone &= np.abs(growth) > _REPAIR_SHARE * np.abs(jumps)
+    undone[:, -_FEWEST_POINTS:] = False
+    return np.pad(undone[:, ::-1].cumsum(axis=1)[:, ::-1] > 0, ((0, 0), (0, 1)))

@@ -1,0 +1,158 @@
+"""Growth laws: the shapes that a fault's progression may take after its onset.
+
+A law gives only a shape. Its age runs from 0 at the onset to 1 at the last reading, and the
+level and the amount of growth are inferred apart, so one law suits any units and either direction.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxres.errors import InputError
+
+Curve = Callable[[Array, Sequence[Array], Array], Array]
+"""`curve(age, quantiles, ends)`: growth that never falls with `age`.
+
+`age` has the shape (times, draws). Each shape parameter is given as its quantile in its prior, one
+for each draw. `ends` holds the series' first and last levels, in its own units.
+"""
+
+
+@dataclass(frozen=True)
+class GrowthLaw:
+    """A family of curves with a prior `weight`. Make your own with `rate_law`.
+
+    Where the curve depends on its age, not only on its level, `predates` lets the onset lie before
+    the first reading.
+    """
+
+    name: str
+    curve: Curve
+    parameters: int
+    weight: float
+    predates: bool = False
+
+
+def _through(quantile: Array, points: Mapping[float, float]) -> Array:
+    """The value at a quantile of a prior that is given by a few of its quantiles."""
+    value = jnp.full_like(quantile, points[0])
+    for (left, low), (right, high) in itertools.pairwise(points.items()):
+        value += (high - low) * jnp.clip((quantile - left) / (right - left), 0, 1)
+    return value
+
+
+def _power_of(base: Array, exponent: Array) -> Array:
+    # XLA has a vector logarithm only for float32, whose error is far below the noise floor.
+    return jnp.exp(exponent * jnp.log(jnp.maximum(base, 1e-12).astype(jnp.float32)))
+
+
+def _linear(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+    return age
+
+
+def _exponential(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+    """The rate has grown by `bend` e-folds since the onset; a negative bend levels off."""
+    prior = {0: -10, 0.04: -3, 0.13: -0.4, 0.17: 0.15, 0.55: 0.7, 0.8: 2.5, 0.95: 7, 1: 20}
+    bend = _through(quantiles[0], prior)
+    bend = jnp.where(jnp.abs(bend) < 1e-6, 1e-6, bend)
+    return jnp.exp(jnp.minimum(bend * age, 80)) / bend
+
+
+def _power(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+    prior = {0: 0.25, 0.22: 0.75, 0.25: 1.35, 0.8: 2.6, 1: 5}
+    return _power_of(age, _through(quantiles[0], prior))
+
+
+def _runaway(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+    """The rate is a power above 1 of the distance from an unknown origin, as in Paris's law."""
+    bend = _through(quantiles[0], {0: 0.2, 0.45: 1, 0.85: 3, 1: 7})
+    order = 1.2 + 1.3 * quantiles[1]
+    spent = 1 - jnp.exp(-bend * (order - 1) / order)  # of the time until the growth is unbounded
+    return _power_of(1 - spent * age, 1 / (1 - order))
+
+
+def _two_stage(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+    """One straight line and then another, which may be level: growth that has stopped."""
+    knee = 0.03 + 0.95 * quantiles[0]
+    late = _through(quantiles[1], {0: 0, 0.3: 0, 0.5: 0.35, 0.55: 0.62, 1: 0.98})
+    return (1 - late) * jnp.minimum(age, knee) + late * jnp.maximum(age - knee, 0)
+
+
+DEFAULT_LAWS = (
+    GrowthLaw("linear", _linear, 0, 0.2),
+    GrowthLaw("exponential", _exponential, 1, 0.4),
+    GrowthLaw("power", _power, 1, 0.2, predates=True),
+    GrowthLaw("runaway", _runaway, 2, 0.15),
+    GrowthLaw("two-stage", _two_stage, 2, 0.05),
+)
+
+# The levels at which a rate law is tabulated, as multiples of the growth seen so far.
+_SEEN = 32
+_PROGRESS = np.concatenate([np.linspace(0, 1, _SEEN + 1), np.geomspace(1, 1e3, 97)[1:]])
+
+
+def rate_law(
+    name: str,
+    rate: Callable[..., Array],
+    parameters: Mapping[str, tuple[float, float]] | None = None,
+    *,
+    weight: float = 1.0,
+) -> GrowthLaw:
+    """The law `d level / dt = C * rate(level, **parameters)`, with the constant C inferred.
+
+    `rate` is a JAX function of scalars, in the series' own units, and is positive wherever the
+    fault moves. Each parameter has a uniform prior between its two bounds. `weight` is the law's
+    prior weight; those of `DEFAULT_LAWS` add up to 1.
+
+    >>> rate_law("wear", lambda depth, k: 1 + k * depth**2, {"k": (0, 5)}).parameters
+    1
+    """
+    ranges = dict(parameters or {})
+    for key, (low, high) in ranges.items():
+        if not -math.inf < low < high < math.inf:
+            raise InputError(f"law {name!r}: {key}: the bounds must be finite, the lower first")
+    if not 0 < weight < math.inf:
+        raise InputError(f"law {name!r}: the weight must be above 0, not {weight}")
+
+    def one_draw(
+        age: Float[Array, " times"], quantiles: Sequence[Array], ends: Array
+    ) -> Float[Array, " times"]:
+        import diffrax
+
+        values = {
+            key: low + (high - low) * quantile
+            for (key, (low, high)), quantile in zip(ranges.items(), quantiles, strict=False)
+        }
+
+        def slowness(progress: Array, *_: object) -> Array:
+            speed = rate(ends[0] + progress * (ends[1] - ends[0]), **values)
+            return 1 / jnp.where(speed > 1e-100, speed, 1e-100)
+
+        # Time is integrated over the level, which stays finite where the level itself runs away.
+        clock = diffrax.diffeqsolve(
+            diffrax.ODETerm(slowness),  # type: ignore[arg-type]
+            diffrax.Midpoint(),
+            t0=_PROGRESS[0],
+            t1=_PROGRESS[-1],
+            dt0=None,
+            y0=jnp.zeros(()),
+            stepsize_controller=diffrax.StepTo(_PROGRESS),
+            saveat=diffrax.SaveAt(t0=True, steps=True),
+            max_steps=len(_PROGRESS) - 1,
+            adjoint=diffrax.ForwardMode(),
+            throw=False,
+        ).ys
+        return jnp.interp(age, clock / clock[_SEEN], _PROGRESS)
+
+    curve = jax.vmap(one_draw, in_axes=(1, 0, None), out_axes=1)
+    return GrowthLaw(name, curve, len(ranges), weight)
+
+
+PARIS = rate_law("paris", lambda length, m: length ** (m / 2), {"m": (2.0, 5.0)})
+"""Paris's law for a crack's length under a constant stress range, in any unit of length."""

@@ -1,0 +1,181 @@
+"""Draws from the posterior over growth laws, by importance sampling around the best fits."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.special import ndtri
+
+from jaxres.prognostics import curves
+from jaxres.prognostics.evidence import Roughness, Scaled, filter_curves, log_evidence
+from jaxres.prognostics.forecasts import DRAWS, HORIZON
+from jaxres.prognostics.laws import GrowthLaw
+
+_CANDIDATES = 256  # for each law
+_FLAT_WEIGHT = 1.0  # of no growth at all, beside all the laws together
+# Rough series fit many curves, so their candidates are spread wider than the best fit suggests.
+_WIDTHS = np.array([1.2, 4.0, 16.0])
+_WIDTH_SHARES_IF_SMOOTH = np.array([0.8, 0.15, 0.05])
+_WIDTH_SHARES_IF_ROUGH = np.array([0.3, 0.4, 0.3])
+# A bend may not go on as it began: the rate's future wander for each e-fold of its recent change.
+_BEND_DOUBT = 0.2
+_BISECTIONS = 18
+
+
+class Draws(NamedTuple):
+    """Equally likely futures, in scaled units. A `law` past the last one means no growth."""
+
+    law: Int[Array, " draws"]
+    shape: Float[Array, "coordinates draws"]
+    level: Float[Array, " draws"]
+    rate: Float[Array, " draws"]
+    level_wander: Float[Array, " draws"]
+    rate_wander: Float[Array, " draws"]
+    ends: Float[Array, " 2"]
+
+
+class Posterior(NamedTuple):
+    draws: Draws
+    probabilities: Float[Array, " laws+1"]  # of each law, and then of no growth
+    still: Float[Array, ""]  # the probability that growth never began, or has stopped
+
+
+def _roughness(kind: np.ndarray) -> Roughness:
+    """The prior, at these quantiles. Half of it is the bare curve with even noise."""
+
+    def between(start: float, stop: float, low: float, high: float) -> np.ndarray:
+        inside = (start <= kind) & (kind < stop)
+        return inside * low * (high / low) ** np.clip((kind - start) / (stop - start), 0, 1)
+
+    level, rate = between(0.5, 0.65, 2, 60) ** 2, between(0.65, 0.9, 10, 1000) ** 2
+    return Roughness(*map(jnp.asarray, (level, rate, between(0.9, 1, 1, 20))))
+
+
+def _propose(modes: curves.Modes, cube: np.ndarray) -> tuple[Array, Array]:
+    """Candidates from a mixture of normals, and the log of their prior over that density."""
+    size, law_count, starts = modes.point.shape
+    kind, pick, normal = cube[0], cube[1], ndtri(cube[2:])
+    precision = modes.information[..., None] / _WIDTHS**2 + np.eye(size)[..., None, None, None]
+    factor = curves.cholesky(precision.reshape(size, size, law_count, -1))
+    centre = jnp.repeat(modes.point, len(_WIDTHS), axis=-1)
+    height = jnp.prod(jnp.stack([row[-1] for row in factor]), axis=0)
+    mass = -jnp.minimum(modes.cost, 1e30) - jnp.log(height[:, :: len(_WIDTHS)])
+    mode_shares = 0.85 * jax.nn.softmax(mass) + 0.15 / starts
+    width_shares = np.where(kind[:, None] < 0.5, _WIDTH_SHARES_IF_SMOOTH, _WIDTH_SHARES_IF_ROUGH).T
+
+    width = (pick > width_shares.cumsum(axis=0)[:-1]).sum(axis=0)
+    within = (width_shares.cumsum(axis=0) - pick) / width_shares
+    within = within[width, np.arange(len(pick))]
+    mode = (within > mode_shares.cumsum(axis=1)[:, :-1, None]).sum(axis=1)
+
+    def chosen(values: Array) -> Array:
+        return jnp.take_along_axis(values, mode * len(_WIDTHS) + width, axis=1, mode="clip")
+
+    own_factor = [[chosen(entry) for entry in row] for row in factor]
+    points = jax.vmap(chosen)(centre) + curves.back_substitute(own_factor, list(normal))
+
+    offset = points[:, :, None] - centre[..., None]
+    distance = sum(
+        sum(factor[k][i][..., None] * offset[k] for k in range(i, size)) ** 2 for i in range(size)
+    )
+    shares = (mode_shares[..., None, None] * width_shares).reshape(law_count, -1, len(pick))
+    density = (shares * height[..., None] * jnp.exp(-distance / 2)).sum(axis=1)
+    return points, -(points**2).sum(axis=0) / 2 - jnp.log(density * len(pick))
+
+
+def sample(laws: Sequence[GrowthLaw], series: Scaled) -> Posterior:
+    """Weigh every law against one series, and draw its futures."""
+    modes = curves.find_modes(laws, series)
+    size = len(modes.point)
+    cube = curves.halton(_CANDIDATES, 2 + size)
+    points, log_ratio = _propose(modes, cube)
+    prior = np.array([law.weight for law in laws])
+    log_ratio += np.log(prior / prior.sum())[:, None]
+
+    # The very first candidate gives its place to the hypothesis of no growth.
+    grows = np.arange(log_ratio.size) > 0
+    growth = jnp.where(grows, curves.growths(laws, points, series).reshape(-1, len(grows)), 0)
+    roughness = _roughness(np.tile(cube[0], len(laws)))
+    state = filter_curves(series, growth, roughness)
+    log_prior = jnp.where(grows, log_ratio.ravel(), np.log(_FLAT_WEIGHT))
+    weights = jax.nn.softmax(log_evidence(series, state, jnp.asarray(grows)) + log_prior)
+    by_law = (weights * grows).reshape(len(laws), -1).sum(axis=1)
+
+    picked = jnp.searchsorted(weights.cumsum(), (np.arange(DRAWS) + 0.5) / DRAWS)
+    state, roughness = jax.tree.map(lambda part: part[picked], (state, roughness))
+    law = jnp.where(picked > 0, picked // _CANDIDATES, len(laws))
+    shape = curves.quantiles(points.reshape(size, -1)[:, picked])
+    for_rate, for_rate_wander, for_level_wander, for_level, for_noise = ndtri(
+        curves.halton(DRAWS, 5)
+    )
+    # Wilson and Hilferty's approximation to a chi-squared draw.
+    ninth = 2 / (9 * series.freedom)
+    chi_squared = series.freedom * jnp.maximum(1 - ninth + for_noise * jnp.sqrt(ninth), 0.1) ** 3
+    noise = jnp.sqrt(state.squares / chi_squared)
+    rate_std = jnp.sqrt(jnp.maximum(state.rate_variance, 1e-12))
+    shared = state.covariance / rate_std
+    own = jnp.sqrt(jnp.maximum(state.level_variance - shared**2, 0))
+    level = state.level + noise * (shared * for_rate + own * for_level)
+    rate = jnp.where(picked > 0, state.rate + noise * rate_std * for_rate, 0)
+
+    draws = Draws(law, shape, level, rate, level, level, series.ends)
+    relative_variance = roughness.rate * noise**2 / (state.rate**2 + (noise * rate_std) ** 2)
+    relative_variance += (_BEND_DOUBT * _recent_bend(laws, draws)) ** 2
+    draws = draws._replace(
+        level_wander=for_level_wander * noise * jnp.sqrt(roughness.level),
+        rate_wander=for_rate_wander * jnp.sqrt(relative_variance / 3),
+    )
+    still = jnp.mean(_growth(laws, draws, jnp.array([[2.0]])) < 1 + 1e-4)
+    return Posterior(draws, jnp.append(by_law, weights[0]), still)
+
+
+def _growth(laws: Sequence[GrowthLaw], draws: Draws, time: Array) -> Array:
+    grown = jnp.ones(jnp.broadcast_shapes(time.shape, draws.law.shape))
+    for index, law in enumerate(laws):
+        own = curves.growth(law, draws.shape, time, draws.ends)
+        grown = jnp.where(draws.law == index, own, grown)
+    return grown
+
+
+def _recent_bend(laws: Sequence[GrowthLaw], draws: Draws) -> Array:
+    """The e-folds by which the rate changed over the later half of the growth's time, up to 1."""
+    lasted = curves.duration(laws[0], draws.shape[0])
+    grown = _growth(laws, draws, 1 - lasted * np.array([[0.5], [0.45], [0.05]]))
+    early, late = grown[1] - grown[0], 1 - grown[2]
+    return jnp.minimum(jnp.abs(jnp.log(jnp.maximum(late, 1e-9) / jnp.maximum(early, 1e-9))), 1)
+
+
+def paths(laws: Sequence[GrowthLaw], draws: Draws, time: Array) -> Float[Array, "times draws"]:
+    """Each future at scaled times (times, 1 or draws).
+
+    Wander is drawn once for a whole path, with the right spread at each time, so paths are smooth.
+    """
+    further = jnp.minimum(_growth(laws, draws, time) - 1, 1e30)
+    root = jnp.sqrt(jnp.maximum(further, 0))
+    wander = draws.rate_wander * root
+    # Close to exp(wander), but mild enough that a path never turns back.
+    stretch = (1 + jnp.maximum(wander, 0)) / (1 - jnp.minimum(wander, 0))
+    return draws.level + draws.rate * further * stretch + draws.level_wander * root
+
+
+def crossings(
+    laws: Sequence[GrowthLaw], draws: Draws, threshold: Array, sign: Array
+) -> Float[Array, " draws"]:
+    """The scaled time from the last reading until `sign * (path - threshold)` reaches 0."""
+
+    def past(wait: Array) -> Array:
+        return sign * (paths(laws, draws, 1 + wait[None])[0] - threshold) >= 0
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = jnp.sqrt(low * high)
+        crossed = past(middle)
+        return jnp.where(crossed, low, middle), jnp.where(crossed, middle, high)
+
+    ones = jnp.ones_like(draws.level)
+    low, high = jax.lax.fori_loop(0, _BISECTIONS, halve, (1e-7 * ones, HORIZON * ones))
+    wait = jnp.where(high < HORIZON, (low + high) / 2, jnp.inf)
+    return jnp.where(sign * (draws.level - threshold) >= 0, 0, wait)
