@@ -1,0 +1,245 @@
+"""The expressions and functions of a flat Modelica model, as CasADi expressions.
+
+Nodes are rumoca's JSON: a dictionary whose one key names the kind. A value is a NumPy array of
+scalar expressions, with no axes for a scalar.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from jaxres import limits
+
+Node = Any
+Scope = dict[str, np.ndarray]
+
+
+class Unsupported(Exception):
+    """A construct that the build cannot handle. The message is its name."""
+
+
+def _truncated(x: ca.SX) -> ca.SX:
+    return ca.sign(x) * ca.floor(ca.fabs(x))
+
+
+def _power(base: ca.SX, exponent: ca.SX) -> ca.SX:
+    if base.is_constant() and not exponent.is_constant() and float(base) > 0:
+        return ca.exp(exponent * ca.log(base))  # the logarithm is taken once, here
+    return base**exponent
+
+
+_OPERATORS: dict[str, Callable[..., ca.SX]] = {
+    **{"Add": operator.add, "Sub": operator.sub, "Mul": operator.mul, "Div": operator.truediv},
+    **{"Lt": ca.lt, "Le": ca.le, "Gt": ca.gt, "Ge": ca.ge, "Eq": ca.eq, "Neq": ca.ne},
+    **{"And": ca.logic_and, "Or": ca.logic_or, "Not": ca.logic_not, "Exp": _power},
+    **{"Minus": operator.neg, "Plus": lambda x: x},
+}
+_SAME_IN_CASADI = (
+    "sqrt sign floor ceil sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10"
+)
+_FUNCTIONS: dict[str, Callable[..., ca.SX]] = {
+    **{name: getattr(ca, name) for name in _SAME_IN_CASADI.split()},
+    "abs": ca.fabs,
+    "min": ca.fmin,
+    "max": ca.fmax,
+    "integer": ca.floor,
+    "div": lambda x, y: _truncated(x / y),
+    "mod": lambda x, y: x - ca.floor(x / y) * y,
+    "rem": ca.fmod,
+    "semilinear": lambda x, positive, negative: x * ca.if_else(x >= 0, positive, negative),
+}
+_REDUCTIONS = {"sum": operator.add, "product": operator.mul, "min": ca.fmin, "max": ca.fmax}
+_TRANSPARENT = {"noevent": 0, "smooth": 1, "homotopy": 0}  # the argument that is the value
+
+
+def array_of(items: Sequence[Any], shape: Sequence[int] = ()) -> np.ndarray:
+    """A value with these scalar elements."""
+    array = np.empty(len(items), dtype=object)
+    for index, item in enumerate(items):
+        array[index] = ca.SX(item)
+    return array.reshape(shape)
+
+
+def _each(function: Callable[..., ca.SX], *values: np.ndarray) -> np.ndarray:
+    spread = np.broadcast_arrays(*values)
+    rows = zip(*(value.flat for value in spread), strict=True)
+    return array_of([function(*row) for row in rows], spread[0].shape)
+
+
+def _matrix_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    rows, columns = left.reshape(-1, left.shape[-1]), right.reshape(len(right), -1).T
+    items = [sum(map(operator.mul, row, column)) for row in rows for column in columns]
+    return array_of(items, left.shape[:-1] + right.shape[1:])
+
+
+def _whole(value: np.ndarray) -> int:
+    if value.ndim or not value.item().is_constant():
+        raise Unsupported("a subscript, size or loop bound that is not one constant")
+    return int(float(value.item()))
+
+
+def _kind(node: Node) -> tuple[str, Any]:
+    return (node, None) if isinstance(node, str) else next(iter(node.items()))
+
+
+class Translator:
+    """Translates nodes. `lookup` gives a model variable's value, and `rate` its derivative."""
+
+    def __init__(
+        self,
+        functions: dict[str, Node],
+        lookup: Callable[[str], np.ndarray],
+        rate: Callable[[ca.SX], ca.SX],
+    ) -> None:
+        self._functions, self._lookup, self._rate = functions, lookup, rate
+        self._depth = 0
+
+    def value(self, node: Node, scope: Scope) -> np.ndarray:
+        """The value of an expression, where `scope` holds a function's own variables."""
+        kind, body = _kind(node)
+        match kind:
+            case "Literal":
+                literal_kind, number = _kind(body["value"])
+                if literal_kind == "String":
+                    raise Unsupported("a String value")
+                return array_of([float(number)])
+            case "VarRef":
+                name = body["name"]["name"]
+                whole = scope[name] if name in scope else self._lookup(name)
+                return whole[self._subscripts(body.get("subscripts"), whole, scope)]
+            case "Index":
+                whole = self.value(body["base"], scope)
+                return whole[self._subscripts(body["subscripts"], whole, scope)]
+            case "Unary" | "Binary":
+                return self._operation(body, scope)
+            case "If":
+                return self._choice(body["branches"], body["else_branch"], scope)
+            case "Array":
+                return self._array(body, scope)
+            case "Range":
+                first, last = (_whole(self.value(body[end], scope)) for end in ("start", "end"))
+                step = _whole(self.value(body["step"], scope)) if body.get("step") else 1
+                return array_of(range(first, last + (1 if step > 0 else -1), step), [-1])
+            case "BuiltinCall":
+                return self._builtin(body["function"], body["args"], scope)
+            case "FunctionCall":
+                return self._call(body["name"]["name"], body["args"], scope)
+        raise Unsupported(f"an expression of the kind {kind}")
+
+    def _subscripts(self, nodes: list[Node] | None, whole: np.ndarray, scope: Scope) -> tuple:
+        indices: list[Any] = []
+        for node, length in zip(nodes or [], whole.shape, strict=False):
+            kind, body = _kind(node)
+            if kind == "Colon":
+                indices.append(slice(None))
+                continue
+            index = body["value"] if kind == "Index" else _whole(self.value(body["expr"], scope))
+            if not 1 <= index <= length:
+                raise Unsupported(f"the subscript {index} of an array of {length}")
+            indices.append(index - 1)
+        return (*indices, ...)
+
+    def _operation(self, body: Node, scope: Scope) -> np.ndarray:
+        name = _kind(body["op"])[0]
+        operands = [self.value(body[side], scope) for side in ("lhs", "rhs") if side in body]
+        if name == "Mul" and all(operand.ndim for operand in operands):
+            return _matrix_product(*operands)
+        function = _OPERATORS.get(name.removesuffix("Elem").removeprefix("Dot"))
+        if function is None or (name == "Exp" and operands[0].ndim):
+            raise Unsupported(f"the operator {name}")
+        return _each(function, *operands)
+
+    def _array(self, body: Node, scope: Scope) -> np.ndarray:
+        elements = [self.value(element, scope) for element in body["elements"]]
+        if body.get("kind", "Array") != "Array":
+            raise Unsupported("concatenation in square brackets")
+        return np.stack(elements) if elements else array_of([], [0])
+
+    def _choice(self, branches: list[Node], otherwise: Node, scope: Scope) -> np.ndarray:
+        if not branches:
+            return self.value(otherwise, scope)
+        (test, chosen), *rest = branches
+        condition = self.value(test, scope)
+        if condition.item().is_zero():
+            return self._choice(rest, otherwise, scope)
+        if condition.item().is_constant():
+            return self.value(chosen, scope)
+        other = self._choice(rest, otherwise, scope)
+        return _each(ca.if_else, condition, self.value(chosen, scope), other)
+
+    def _builtin(self, function: str, nodes: list[Node], scope: Scope) -> np.ndarray:
+        name = function.lower()
+        if name in _TRANSPARENT:
+            return self.value(nodes[_TRANSPARENT[name]], scope)
+        if name not in {*_FUNCTIONS, *_REDUCTIONS, "der", "size", "fill", "zeros", "ones"}:
+            raise Unsupported(f"{function[0].lower()}{function[1:]}()")
+        values = [self.value(node, scope) for node in nodes]
+        if name == "der":
+            return _each(self._rate, *values)
+        if name == "size":
+            sizes = array_of(values[0].shape, [-1])
+            return sizes[_whole(values[1]) - 1, ...] if values[1:] else sizes
+        if name in ("fill", "zeros", "ones"):
+            filler = values.pop(0) if name == "fill" else array_of([float(name == "ones")])
+            return np.broadcast_to(filler, (*map(_whole, values), *filler.shape))
+        if name in _REDUCTIONS and len(values) == 1:
+            items = list(values[0].flat) or [float(name == "product")]
+            return array_of([functools.reduce(_REDUCTIONS[name], items)])
+        return _each(_FUNCTIONS[name], *values)
+
+    def _call(self, name: str, nodes: list[Node], scope: Scope) -> np.ndarray:
+        """A function's first output, with its algorithm inlined."""
+        function = self._functions.get(name)
+        if function is None or function.get("is_constructor") or not function["outputs"]:
+            raise Unsupported(f"the call of {name}")
+        if function.get("external"):
+            raise Unsupported(f"the external function {name}")
+        if self._depth > limits.NESTING_DEPTH:
+            raise Unsupported(f"the recursive function {name}")
+        given = zip(function["inputs"], nodes, strict=False)
+        own = {declared["name"]: self.value(node, scope) for declared, node in given}
+        self._depth += 1
+        for declared in (*function["inputs"], *function["outputs"], *function["locals"]):
+            if declared["name"] not in own:
+                default = declared.get("default")
+                own[declared["name"]] = self.value(default, own) if default else array_of([np.nan])
+        self._run(function["body"], own)
+        self._depth -= 1
+        return own[function["outputs"][0]["name"]]
+
+    def _run(self, statements: list[Node], scope: Scope) -> None:
+        for kind, body in map(_kind, statements):
+            if kind == "Assignment":
+                target, *fields = body["comp"]["parts"]
+                if fields or target.get("subs"):
+                    raise Unsupported("an assignment to part of an array or record in a function")
+                scope[target["ident"]] = self.value(body["value"], scope)
+            elif kind == "If":
+                self._branch(body["cond_blocks"], body.get("else_block") or [], scope)
+            elif kind == "For" and len(body["indices"]) == 1:
+                index = body["indices"][0]
+                for item in self.value(index["range"], scope).flat:
+                    scope[index["ident"]] = array_of([item])
+                    self._run(body["equations"], scope)
+            elif kind != "Empty":
+                raise Unsupported(f"the statement '{kind.lower()}' in a function")
+
+    def _branch(self, blocks: list[Node], otherwise: list[Node], scope: Scope) -> None:
+        if not blocks:
+            self._run(otherwise, scope)
+            return
+        condition = self.value(blocks[0]["cond"], scope)
+        if condition.item().is_zero():
+            self._branch(blocks[1:], otherwise, scope)
+        elif condition.item().is_constant():
+            self._run(blocks[0]["stmts"], scope)
+        else:
+            taken = dict(scope)
+            self._run(blocks[0]["stmts"], taken)
+            self._branch(blocks[1:], otherwise, scope)
+            for name in [name for name in scope if taken.get(name, scope[name]) is not scope[name]]:
+                scope[name] = _each(ca.if_else, condition, taken[name], scope[name])
