@@ -36,6 +36,10 @@ def _reader(
     time_column: Annotated[
         str | None, _option("--time-column", "The column of times.", "NAME")
     ] = None,
+    time_unit: Annotated[
+        str | None,
+        _option("--time-unit", "What numeric times count: ms, s, min, h, d or excel.", "UNIT"),
+    ] = None,
     date_order: Annotated[
         Literal["dmy", "mdy", "ymd"] | None,
         _option("--date-order", "Whether 01/02/03 starts with the day, month or year."),
@@ -55,6 +59,14 @@ def _reader(
     decimal: Annotated[
         Literal["point", "comma"] | None, _option("--decimal", "The decimal mark.")
     ] = None,
+    missing: Annotated[
+        list[str] | None,
+        _option("--missing", "A word or number that means no reading. May be repeated.", "WORD"),
+    ] = None,
+    hold: Annotated[
+        list[str] | None,
+        _option("--hold", "Columns logged only on change: repeat the last value.", "GLOB"),
+    ] = None,
     encoding: Annotated[
         str | None, _option("--encoding", "The text's encoding, as cp1251.", "NAME")
     ] = None,
@@ -63,14 +75,29 @@ def _reader(
     ] = None,
 ) -> TableReader:
     from jaxres.tables import read_log
+    from jaxres.tables.headers import read_mapping
 
-    rename = {}
+    rename = read_mapping(map_file) if map_file else {}
     for pair in pairs or ():
         tag, _, name = pair.rpartition("=")
         if not tag.strip() or not name.strip():
             raise InputError(f"--map {pair}: expected TAG=NAME, as in --map FT-101.PV=flow_1")
-        rename[tag] = name
-    return functools.partial(read_log, rename=rename)
+        rename[tag.strip()] = name.strip()
+    return functools.partial(
+        read_log,
+        rename=rename,
+        time_column=time_column,
+        time_unit=time_unit,
+        date_order=date_order,
+        zone=zone,
+        duplicate_times=duplicate_times,
+        duplicate_columns=duplicate_columns,
+        decimal=decimal,
+        missing=missing or (),
+        hold=hold or (),
+        encoding=encoding,
+        sheet=sheet,
+    )
 
 
 def table_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -3,6 +3,6 @@
 from jaxres.tables.binding import Readings, bind
 from jaxres.tables.reading import read_log
 from jaxres.tables.table import Table
-from jaxres.tables.writing import write_table
+from jaxres.tables.writing import check_table_path, write_table
 
-__all__ = ["Readings", "Table", "bind", "read_log", "write_table"]
+__all__ = ["Readings", "Table", "bind", "check_table_path", "read_log", "write_table"]

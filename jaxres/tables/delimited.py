@@ -1,0 +1,276 @@
+"""CSV and its relatives. A regular body goes straight to a fast parser; others are mended first."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxres import limits
+from jaxres.errors import InputError
+from jaxres.files import decode
+from jaxres.tables.layout import Layout, find_layout, is_footer
+from jaxres.tables.options import Options
+from jaxres.tables.table import Cells, Column, some_rows
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_SEPARATORS = ";\t|,"  # on a tie the comma loses, since it may be a decimal mark
+_SAMPLE_LINES, _SAMPLE_BYTES, _FEWEST_SAMPLE_LINES = 300, 2**14, 12
+_NUMPY_BYTES = 4 * 2**20  # up to here, NumPy is done sooner than polars is imported
+_TEXT_CELLS_AT_ONCE = 5_000_000
+_PLAIN_OR_EMPTY = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|NaN|nan|")
+
+
+class _Sample(NamedTuple):
+    """The first rows that are not empty, and the number of the line on which each ends."""
+
+    separator: str
+    rows: list[list[str]]
+    ends: list[int]
+    layout: Layout
+
+
+def to_utf8(data: bytes, source: str, encoding: str | None) -> bytes:
+    """UTF-8 with LF or CRLF line ends. Most files are that already, and are not copied."""
+    clean = encoding is None and data.isascii() and b"\0" not in data and data[-1:] != b"\x1a"
+    if clean and (b"\r" not in data or data.count(b"\r") == data.count(b"\r\n")):
+        return data
+    return decode(data, source, encoding).encode(errors="replace")
+
+
+def read_delimited(
+    data: bytes, source: str, options: Options, *, separator: str = "", row_noun: str = "line"
+) -> Cells:
+    """The cells of UTF-8 text."""
+    sample = _sniff(data, source, separator)
+    layout, separator = sample.layout, sample.separator
+    headers = sample.rows[layout.header]
+    width = len(headers)
+    cells = Cells(source, headers, (), np.empty(0, int), row_noun, semicolons=separator == ";")
+    if layout.units is not None:
+        cells.units = sample.rows[layout.units][:width]
+    described = [sample.ends[i] for i in range(layout.header + 1, layout.body) if i != layout.units]
+    if described:
+        cells.notes.append(f"{source}: left out {some_rows(described, row_noun)}, with no number")
+
+    skipped = sample.ends[layout.body - 1]
+    ends_whole = data.endswith(b"\n")
+    start = _line_offset(data, skipped)
+    body = data[start : _body_end(data, start, sample, cells)]
+    del data
+    if separator != " " and _is_regular(body, separator, headers):
+        cells.lines = np.arange(body.count(b"\n") + 1 if body else 0) + skipped + 1
+    else:
+        body = _mend(body, sample, cells, skipped, ends_whole)
+        separator = "\t"
+    if not len(cells.lines):
+        raise InputError(f"{source}: there are no rows below the header")
+
+    first_rows = sample.rows[layout.body :]
+    # Where commas may be decimal, 1.234 may be a thousand, and only the text can tell.
+    commas = b"," in body if separator != "," else any("," in "".join(row) for row in first_rows)
+    as_text = commas or options.decimal == "comma"
+    plain = [
+        not as_text and all(_PLAIN_OR_EMPTY.fullmatch(row[i]) for row in first_rows if i < len(row))
+        for i in range(width)
+    ]
+    cells.columns = _parse(body, separator, plain, cells)
+    return cells
+
+
+def _split(lines: Sequence[str] | io.TextIOBase, separator: str) -> "csv._reader":  # type: ignore[name-defined]
+    text = (line.strip() + "\n" for line in lines) if separator == " " else lines
+    return csv.reader(text, delimiter=separator, skipinitialspace=True)
+
+
+def _first_lines(data: bytes) -> list[str]:
+    """Enough lines to reach well into the data, below however many export details."""
+    lines: list[str] = []
+    size = 0
+    for line in io.BytesIO(data):
+        lines.append(line.decode())
+        size += len(line) * any(digit in line for digit in b"0123456789")
+        if len(lines) >= _SAMPLE_LINES or (
+            size > _SAMPLE_BYTES and len(lines) > _FEWEST_SAMPLE_LINES
+        ):
+            break
+    return lines
+
+
+def _sniff(data: bytes, source: str, separator: str) -> _Sample:
+    """Find the separator under which a header explains the most columns."""
+    lines = ["\n" if line.startswith("```") else line for line in _first_lines(data)]
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*\s*', lines[0], re.IGNORECASE)):
+        separator, lines[0] = declared[1] if declared[1] in _SEPARATORS else separator, "\n"
+    text = "".join(lines)
+    if not text.strip(_SEPARATORS + ' \r\n"'):
+        raise InputError(f"{source}: the file is empty")
+    if re.match(r"\s*(<[?!a-zA-Z]|\{\s*\"|\[\s*[{\[])", text):
+        raise InputError(f"{source}: this is markup or JSON, not a table; export it as CSV")
+    best = None
+    # A separator that is absent reads the file as one column.
+    absent = [mark for mark in _SEPARATORS if mark not in text][:1]
+    for mark in separator or [*absent, *(mark for mark in _SEPARATORS if mark in text), " "]:
+        if mark == " " and best and len(best.rows[best.layout.header]) > 1:
+            break
+        reader, rows, ends = _split(lines, mark), [], []
+        try:
+            for row in reader:
+                limits.enforce(len(row), limits.TABLE_COLUMNS, "columns", source)
+                if "".join(row).strip():
+                    rows.append([cell.strip() for cell in row])
+                    ends.append(reader.line_num)
+        except csv.Error:  # a cell longer than any real one
+            continue
+        layout = find_layout(rows) if rows else None
+        if layout is None or (not layout.value_columns and best and best.layout.value_columns):
+            continue
+        if mark == " " and len(rows[layout.header]) != len(rows[-1]):
+            continue
+        if best is None or layout.merit > best.layout.merit:
+            best = _Sample(mark, rows, ends, layout)
+    # Rows of numbers with no header pass for one column of words.
+    if best is None or (not best.layout.merit[0] and re.match(r"\s*[-+.\d]+[,;\t| ]", text)):
+        raise InputError(f"{source}: no header was found; the first row should name the columns")
+    return best
+
+
+def _line_offset(data: bytes, lines: int) -> int:
+    offset = 0
+    for _ in range(lines):
+        offset = data.find(b"\n", offset) + 1 or len(data)
+    return offset
+
+
+def _body_end(data: bytes, start: int, sample: _Sample, cells: Cells) -> int:
+    """Where the last row of data ends, before empty rows, totals and closing remarks."""
+    end = len(data)
+    footers: list[str] = []
+    while end > start:
+        begin = max(data.rfind(b"\n", start, end) + 1, start)
+        line = data[begin:end].decode().rstrip("\r")
+        if line.strip(sample.separator + ' \t"') and not line.startswith("```"):
+            if line.count('"') % 2 or len(line) > csv.field_size_limit():
+                break
+            row = next(_split([line], sample.separator))
+            if "".join(row).strip():
+                if not is_footer(row, sample.layout, len(cells.headers)):
+                    break
+                footers.append(line.strip(sample.separator))
+        end = begin - 1
+    if footers:
+        cells.notes.append(f"{cells.source}: left out the closing rows, from {footers[-1]!r:.40}")
+    return max(start, end - (data[end - 1 : end] == b"\r"))
+
+
+def _is_regular(body: bytes, separator: str, headers: Sequence[str]) -> bool:
+    """Whether every line is one row as wide as the header, and none is a header or a comment."""
+    if len(headers) == 1 or body.startswith(b"#") or (b"#" in body and b"\n#" in body):
+        return False
+    kept = f'{separator}\n"'.encode()
+    skeleton = body.translate(None, bytes(set(range(256)) - set(kept))).replace(b'""', b"") + b"\n"
+    row = separator.encode() * (len(headers) - 1) + b"\n"
+    repeats_header = max(headers, key=len).encode() in body
+    return skeleton == row * (len(skeleton) // len(row)) and not repeats_header
+
+
+def _mend(body: bytes, sample: _Sample, cells: Cells, skipped: int, ends_whole: bool) -> bytes:
+    """Rewrite a body as regular, tab-separated rows, and record the line of each."""
+    width, separator = len(cells.headers), sample.separator
+    repeated = sample.rows[sample.layout.header : sample.layout.body]
+    first_cells = {row[0] for row in repeated}
+    last_named = max((i for i in sample.layout.value_columns if i < width), default=0)
+    reader = _split(io.TextIOWrapper(io.BytesIO(body), encoding="utf-8", newline="\n"), separator)
+    mended, lines, short = io.BytesIO(), [], []
+    line = after = skipped
+    last_start = 0
+    try:
+        for row in reader:
+            line, after = after + 1, skipped + reader.line_num
+            whole = "".join(row)
+            if after > line and whole.count(separator) >= max(width - 1, 1):
+                raise csv.Error
+            if not whole.strip() or re.match(r"#(\s|#* |\w+\b[ :]|$)", whole):
+                continue
+            if row[0].strip("\ufeff ") in first_cells and _trimmed(row) in repeated:
+                continue  # exports that were joined end to end
+            if "".join(row[width:]).strip():
+                raise InputError(_too_wide(cells, line, len(row), separator))
+            if len(row) <= last_named:
+                short.append(line)
+            if "\t" in whole or "\n" in whole or '"' in whole:
+                row = [" ".join(cell.replace('"', "").split()) for cell in row]
+            last_start = mended.tell()
+            mended.write(("\t".join(row[:width]) + "\t" * (width - len(row)) + "\n").encode())
+            lines.append(line)
+    except csv.Error:
+        raise InputError(f"{cells.source}, near line {line}: a quote is never closed") from None
+    if short and short == lines[-1:] and len(lines) > 1 and not ends_whole:
+        mended.truncate(last_start)  # its last number may have lost digits too
+        cells.notes.append(f"{cells.source}: left out line {lines.pop()}, which is cut short")
+    elif short:
+        cells.notes.append(
+            f"{cells.source}: fewer cells than the header in {some_rows(short, 'line')}; "
+            "the last columns are taken as empty there"
+        )
+    cells.lines = np.array(lines, dtype=int)
+    return mended.getvalue()
+
+
+def _trimmed(row: Sequence[str]) -> list[str]:
+    return [cell.strip("\ufeff \t") for cell in row]
+
+
+def _too_wide(cells: Cells, line: int, count: int, separator: str) -> str:
+    hint = "; a cell with a comma in it needs quotes around it" if separator == "," else ""
+    return (
+        f"{cells.source}, {cells.row_noun} {line}: there are {count} cells, "
+        f"but the header has {len(cells.headers)}{hint}"
+    )
+
+
+def _parse(body: bytes, separator: str, plain: Sequence[bool], cells: Cells) -> Iterator[Column]:
+    """The columns of a regular body: as floats if the `plain` ones prove so, or else as text."""
+    if all(plain) and len(body) < _NUMPY_BYTES:
+        try:
+            values = np.loadtxt(io.BytesIO(body), delimiter=separator, comments=None, ndmin=2)
+        except ValueError:
+            pass
+        else:
+            yield from np.ascontiguousarray(values.T)
+            return
+
+    import polars as pl
+
+    # A header of our own keeps polars from reading meaning into the first row.
+    names = [str(index) for index in range(len(plain))]
+    body = (separator.join(names) + "\n").encode() + body
+
+    def read(floats: Sequence[bool], columns: list[str] | None) -> "list[pl.Series]":
+        schema = {n: pl.Float64 if f else pl.String for n, f in zip(names, floats, strict=True)}
+        frame = pl.read_csv(body, separator=separator, schema_overrides=schema, columns=columns)
+        if len(frame) != len(cells.lines):
+            raise pl.exceptions.ComputeError("its quotes do not pair up")
+        return frame.get_columns()
+
+    try:
+        columns = read(plain, None) if any(plain) else []
+    except pl.exceptions.PolarsError:
+        columns = []
+    if columns:
+        body = b""
+        columns.reverse()
+        while columns:  # each is freed once it is converted
+            yield columns.pop()
+        return
+    step = max(1, _TEXT_CELLS_AT_ONCE // len(cells.lines))
+    for first in range(0, len(names), step):
+        try:
+            yield from read([False] * len(names), names[first : first + step])
+        except pl.exceptions.PolarsError as error:
+            cause = str(error).partition("\n")[0]
+            raise InputError(f"{cells.source}: cannot be read as a table: {cause}") from None

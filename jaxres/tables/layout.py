@@ -1,0 +1,98 @@
+"""Finding the header among titles, export details, rows of units and totals."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxres.tables.headers import as_time, split_header
+from jaxres.tables.numbers import is_missing, to_number
+from jaxres.tables.timestamps import looks_like_time
+from jaxres.tables.units import parse_unit
+
+Row = Sequence[str]
+
+_SUMMARY = re.compile(
+    r"(grand |sub)?totals?|sum|summe|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|count"
+    r"|std ?dev|end( of \w+)?"
+)
+
+
+class Layout(NamedTuple):
+    """Indices into the first rows of a file. `merit` compares the ways to split them."""
+
+    merit: tuple[bool, int, bool]
+    header: int
+    units: int | None
+    body: int
+    value_columns: frozenset[int]
+
+
+class _Kinds(NamedTuple):
+    """The columns of a row that hold numbers or times, and those that hold words."""
+
+    values: set[int]
+    words: set[int]
+
+
+def _kinds(row: Row) -> _Kinds:
+    kinds = _Kinds(set(), set())
+    for column, cell in enumerate(row):
+        if cell and (to_number(cell) is not None or looks_like_time(cell)):
+            kinds.values.add(column)
+        elif not is_missing(cell):
+            kinds.words.add(column)
+    return kinds
+
+
+def find_layout(rows: Sequence[Row]) -> Layout | None:
+    """The header is the row with the most distinct words above values. No row may be empty."""
+    kinds = [_kinds(row) for row in rows]
+    last_value = {column: index for index, kind in enumerate(kinds) for column in kind.values}
+    if not last_value:  # a header alone, or a table of words
+        widths = [len(kind.words) for kind in kinds]
+        header = widths.index(max(widths))
+        return Layout((False, max(widths), False), header, None, header + 1, frozenset())
+    best: tuple[float, int] | None = None
+    for index, (row, kind) in enumerate(zip(rows, kinds, strict=True)):
+        if best and not kind.words and 2 * len(kind.values) >= len(last_value):
+            break  # the data has begun: any later word is a mistyped cell
+        names = {row[column] for column in kind.words if last_value.get(column, -1) > index}
+        score = len(names) - 0.5 * _is_units(row, kind)
+        if any(as_time(split_header(name)) for name in names):
+            # Not for the likes of "Time: 10:00" among export details.
+            score += 1.5 * (not any(looks_like_time(row[column]) for column in kind.values))
+        if (names or (kind.words and not kind.values)) and (best is None or score >= best[0]):
+            best = (score, index)
+    if best is None:
+        return None
+    score, header = best
+    value_columns = frozenset(column for column, last in last_value.items() if last > header)
+    units, body = None, header + 1
+    for row, kind in zip(rows[body : body + 3], kinds[body:], strict=False):
+        if units is None and _is_units(row, kind):
+            units = body
+        elif kind.values or len(kind.words & value_columns) < max(2, len(value_columns) - 1):
+            break  # otherwise it describes the columns
+        body += 1
+    named = len(kinds[header].words & value_columns)
+    return Layout((named > 0, named, score > named), header, units, body, value_columns)
+
+
+def _is_units(row: Row, kind: _Kinds) -> bool:
+    if any(row[column] != "1" for column in kind.values):
+        return False
+    words = [row[column].strip() for column in kind.words]
+    known = sum(word[0] + word[-1] in ("[]", "()") or bool(parse_unit(word)) for word in words)
+    return known > 0 and (2 if kind.values else 4) * known > len(words)
+
+
+def is_footer(row: Row, layout: Layout, width: int) -> bool:
+    """Whether a last row is a total or a closing remark, where a value would be."""
+    filled = [(column, cell.strip()) for column, cell in enumerate(row) if cell.strip()]
+    column, cell = filled[0]
+    if column not in _kinds(row).words:
+        return False
+    label = cell.lower().rstrip(":")
+    if column not in layout.value_columns:
+        return label in ("total", "totals", "grand total") or len(row) == 1 < width
+    return _SUMMARY.fullmatch(label) is not None or len(filled) == 1 < width
