@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -161,11 +162,7 @@ class Plant(eqx.Module):
 
         `guess` is the `state` of an earlier solution.
         """
-        inputs = [
-            _checked(self.control_vector() if controls is None else controls, self.controls),
-            _checked(self.fault_vector() if faults is None else faults, self.faults),
-        ]
-        return call_in_float64(_solve_batch, self, *inputs, guess)
+        return call_in_float64(_solve_batch, self, *checked_inputs(self, controls, faults), guess)
 
     def __call__(
         self, controls: ArrayLike | None = None, faults: ArrayLike | None = None
@@ -218,9 +215,19 @@ def _vector(
     return np.array([values.get(entry.name, entry.nominal) for entry in inputs], dtype=float)
 
 
-def _checked(values: ArrayLike, inputs: Sequence[Control | Fault]) -> ArrayLike:
+def checked_inputs(
+    plant: Plant, controls: ArrayLike | None, faults: ArrayLike | None
+) -> tuple[ArrayLike, ArrayLike]:
+    """Arrays of the right width, nominal where None was given."""
+    return _checked(controls, plant.controls), _checked(faults, plant.faults)
+
+
+def _checked(values: ArrayLike | None, inputs: Sequence[Control | Fault]) -> ArrayLike:
+    if values is None:
+        return _vector(inputs, {}, "input")
     if isinstance(values, list | tuple):
-        values = np.asarray(values, dtype=float)
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+        values = jnp.asarray(values) if traced else np.asarray(values, dtype=float)
     if np.shape(values)[-1:] != (len(inputs),):
         names = ", ".join(entry.name for entry in inputs[:3])
         raise InputError(

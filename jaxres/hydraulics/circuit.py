@@ -138,7 +138,7 @@ class Circuit:
             run.drop(flows[run.links], **coefficients)
             for run, coefficients in zip(self._runs, equations.coefficients, strict=True)
         ]
-        return jnp.concatenate(drops)
+        return _stack(drops, [len(drop) for drop in drops])
 
     def node_drops(self, equations: Equations, pressures: PerJunction) -> PerLink:
         """The pressure drop that the nodes put across each link."""

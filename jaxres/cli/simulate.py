@@ -1,0 +1,77 @@
+"""`jaxres simulate`: sensor values for rows of controls and faults."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxres.cli import console
+from jaxres.cli.options import Model, Seed, SnapshotTime
+from jaxres.cli.table_options import TableReader, table_options
+
+
+@table_options
+def command(
+    model: Model,
+    inputs: Annotated[
+        Path | None,
+        typer.Argument(metavar="[INPUTS]", help="A table of controls and faults; else nominal."),
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The table to write; else it is shown.")
+    ] = None,
+    noise: Annotated[bool, typer.Option("--noise", help="Add the sensors' noise.")] = False,
+    as_log: Annotated[
+        bool, typer.Option("--as-log", help="Write the controls too, as diagnose needs them.")
+    ] = False,
+    seed: Seed = 0,
+    time: SnapshotTime = None,
+    *,
+    read: TableReader,
+) -> None:
+    """Compute one row of sensor values for each row of inputs."""
+    import numpy as np
+
+    from jaxres.loading import load
+    from jaxres.simulation import simulate
+    from jaxres.tables import bind, write_table
+
+    plant = load(model, time=time)
+    controls, faults = plant.control_vector()[None], plant.fault_vector()[None]
+    table = None if inputs is None else read(inputs, keep_order=True)
+    if table is not None:
+        rows = bind(table, plant, inputs_only=True)
+        controls, faults = rows.controls, rows.faults
+        for remark in rows.notes:
+            console.note(remark)
+    with console.progress_bar("simulating") as progress:
+        result = simulate(plant, controls, faults, throw=False, progress=progress)
+    values = result.sensors
+    if noise:
+        values = values + np.random.default_rng(seed).normal(size=values.shape) * plant.noise
+
+    columns = {} if table is None or table.time is None else {"time": table.time}
+    if as_log:
+        columns |= dict(zip(plant.control_names, controls.T, strict=True))
+    columns |= dict(zip(plant.sensor_names, values.T, strict=True))
+    if output is None:
+        _show(
+            {name: column[:_ROWS_SHOWN].tolist() for name, column in columns.items()}, len(values)
+        )
+    else:
+        write_table(output, columns)
+        console.say(f"wrote {len(values):,} row{'s' * (len(values) != 1)} to {output}")
+    # The rows that were solved are kept; those that were not are empty.
+    result.raise_failures(table.place if table is not None else lambda _: model)
+
+
+_ROWS_SHOWN = 6
+
+
+def _show(columns: dict[str, list[float]], total: int) -> None:
+    header = ["", *(f"row {row + 1}" for row in range(min(total, _ROWS_SHOWN)))]
+    console.show_table(
+        header, ([name, *map("{:.6g}".format, row)] for name, row in columns.items())
+    )
+    if total > _ROWS_SHOWN:
+        console.note(f"{_ROWS_SHOWN} of {total:,} rows are shown; -o FILE writes them all")

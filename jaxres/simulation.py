@@ -1,0 +1,84 @@
+"""Any number of cases through any Plant, in bounded memory, on every core and device."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from jaxres.batching import Kernel, Progress
+from jaxres.errors import ConvergenceError
+from jaxres.plant import Plant, Status, checked_inputs
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Sensor values and a `Status` for each case. `simulation["name"]` is one sensor's values."""
+
+    names: tuple[str, ...]
+    sensors: Float[np.ndarray, "*batch sensors"]
+    status: Int[np.ndarray, "*batch"]
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.status == Status.OK
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.sensors[..., {known: at for at, known in enumerate(self.names)}[name]]
+
+    def raise_failures(self, place: Callable[[int], str] = "case {}".format) -> None:
+        """Raise `ConvergenceError` if a case failed. `place` names a case, given its index."""
+        failed = np.flatnonzero(~self.converged)
+        if len(failed):
+            cause = Status(self.status.flat[failed[0]]).message
+            raise ConvergenceError(
+                f"{place(int(failed[0]))}: {cause} ({len(failed)} of {self.status.size} failed)"
+            )
+
+
+def simulate(
+    plant: Plant,
+    controls: ArrayLike | None = None,
+    faults: ArrayLike | None = None,
+    *,
+    throw: bool = True,
+    progress: Progress | None = None,
+) -> Simulation:
+    """Solve a batch of any size. To solve inside your own `jit` or `grad`, call the plant itself.
+
+    A case that fails raises `ConvergenceError`; with `throw=False` it is NaN, with its status.
+
+    >>> import jaxres
+    >>> plant = jaxres.load("fuel")
+    >>> leaks = [plant.fault_vector({"leak_7": size}) for size in (0.0, 0.7)]
+    >>> jaxres.simulate(plant, faults=leaks)["flow_7"].round(2)
+    array([1.  , 0.67])
+    """
+    inputs = [np.asarray(given, dtype=float) for given in checked_inputs(plant, controls, faults)]
+    batch = np.broadcast_shapes(*(given.shape[:-1] for given in inputs))
+    cases, width = int(np.prod(batch)), len(plant.sensors)
+    flat = [
+        np.broadcast_to(given, (*batch, given.shape[-1])).reshape(cases, given.shape[-1])
+        for given in inputs
+    ]
+    sensors, status = np.empty((0, width)), np.empty(0, np.int32)
+    if cases:
+        kernel = Kernel(_solve, plant)
+        sensors, status = kernel.map_rows(
+            *flat, size=_cases_a_call(plant, cases), progress=progress
+        )
+    result = Simulation(plant.sensor_names, sensors.reshape(*batch, width), status.reshape(batch))
+    if throw:
+        result.raise_failures()
+    return result
+
+
+def _cases_a_call(plant: Plant, cases: int) -> int:
+    # Two shapes in all: the larger spreads the cost of a call, and small jobs do not pay for it.
+    return plant.batch_size * (8 if cases >= 64 * plant.batch_size else 1)
+
+
+def _solve(plant: Plant, controls: Array, faults: Array) -> tuple[Array, Array]:
+    solution = plant.solve(controls, faults)
+    return solution.sensors, solution.status
