@@ -53,12 +53,19 @@ def unpack(fmu: Path, folder: Path) -> ModelDescription:
     return description
 
 
+def variables_by_name(description: ModelDescription) -> dict[str, ModelVariable]:
+    """The FMU's variables, under their aliases too."""
+    variables = description.modelVariables
+    return {
+        entry.name: variable for variable in variables for entry in (variable, *variable.aliases)
+    }
+
+
 def set_up(
     description: ModelDescription, folder: Path, variables: Variables, running: Running
 ) -> Setup:
     """How to run an unpacked FMU as these variables. An error names the mapping's key."""
-    known = {variable.name: variable for variable in description.modelVariables}
-    known |= {alias.name: v for v in description.modelVariables for alias in v.aliases}
+    known = variables_by_name(description)
     setters: dict[str, str] = {}
 
     def find(place: str, name: str, *, settable: bool) -> str:

@@ -1,6 +1,7 @@
 """An FMU as a Plant."""
 
 import tempfile
+from collections.abc import Callable, Container
 from pathlib import Path
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jaxres.files import PathLike
 from jaxres.fmi import archive, bridge
 from jaxres.fmi.evaluator import Setup
 from jaxres.fmi.pool import Pool
-from jaxres.fmi.spec import Running, Variables
+from jaxres.fmi.spec import ControlSpec, FaultSpec, Running, SensorSpec, Variables
 from jaxres.plant import Control, Fault, Plant, Sensor, Solution
 
 
@@ -51,9 +52,42 @@ class FmuPlant(Plant):
 
 def open_fmu(fmu: Path, variables: Variables, running: Running, source: PathLike) -> FmuPlant:
     """The Plant of an FMU's `variables`. `source` names the mapping in messages."""
+    return _open(fmu, lambda _: variables, running, source)
+
+
+def open_as(fmu: Path, model: Plant) -> FmuPlant:
+    """A bare FMU as a Plant, with those of a model's controls, faults and sensors that it has."""
+
+    def shared(names: Container[str]) -> Variables:
+        # The model's own entries need none of a file's checks.
+        return Variables.model_construct(
+            controls={
+                c.name: ControlSpec.model_construct(range=(c.low, c.high), nominal=c.nominal)
+                for c in model.controls
+                if c.name in names
+            },
+            faults={
+                f.name: FaultSpec.model_construct(range=(f.low, f.high), nominal=f.nominal)
+                for f in model.faults
+                if f.name in names
+            },
+            sensors={
+                s.name: SensorSpec.model_construct(noise=s.noise)
+                for s in model.sensors
+                if s.name in names
+            },
+        )
+
+    return _open(fmu, shared, Running(), fmu)
+
+
+def _open(
+    fmu: Path, choose: Callable[[Container[str]], Variables], running: Running, source: PathLike
+) -> FmuPlant:
     folder = tempfile.TemporaryDirectory(prefix="jaxres-fmu-")
     try:
         description = archive.unpack(fmu, Path(folder.name))
+        variables = choose(archive.variables_by_name(description))
         try:
             setup = archive.set_up(description, Path(folder.name), variables, running)
         except InputError as error:
