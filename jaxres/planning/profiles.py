@@ -94,7 +94,7 @@ class Exponential(_Growing):
 
 
 class Points(_Profile):
-    """Straight lines through (time, magnitude) `points`, level outside. A time given twice jumps."""
+    """Straight lines through (time, magnitude) `points`, level outside. A repeated time jumps."""
 
     profile: Literal["table"] = "table"
     points: tuple[tuple[Number, Number], ...] = Field(min_length=1)

@@ -1,4 +1,4 @@
-"""Replaying a schedule on a plant: its resilience, its fuel, and the requirements that it breaks."""
+"""Replaying a schedule on a plant: its resilience, its fuel, and the requirements it breaks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -117,6 +117,11 @@ class Situation:
     def rules(self) -> Rules:
         return self.simulator.rules
 
+    def tank_name(self, tank: int) -> str:
+        """The supplies that draw on one reserve."""
+        lines = zip(self.mission.lines, self.rules.tanks[:, tank], strict=False)
+        return " + ".join(dict.fromkeys(line.supply for line, draws in lines if draws))
+
     def timeline(self, times: np.ndarray, instants: int) -> Timeline:
         """The rest of the mission, with a step from each of `times`."""
         end = self.mission.horizon
@@ -178,10 +183,8 @@ class Situation:
         lines, rules, found = self.mission.lines, self.rules, []
         overdraft = rules.by_tank(drawn) / rules.reserve - 1
         for index, line in enumerate(lines):
-            supplies = [each.supply for at, each in enumerate(lines) if rules.tanks[at, index]]
             found += _broken("band", line.delivery, excess[..., index], timeline)
-            tank = " + ".join(dict.fromkeys(supplies))
-            found += _broken("reserve", tank, overdraft[..., index], timeline)
+            found += _broken("reserve", self.tank_name(index), overdraft[..., index], timeline)
         return tuple(sorted(found, key=lambda violation: violation.time))
 
 

@@ -223,7 +223,7 @@ def _begin(seeds: States, count: Array, shape: _Shape) -> _Progress:
 def _advance(
     space: Space, progress: _Progress, limits: _Limits, shape: _Shape
 ) -> tuple[_Progress, Array, Array]:
-    """Run some rounds. Returns the links of the states expanded, and whether there is more to do."""
+    """Run some rounds. Returns the links of the states expanded, and whether more is to do."""
     began = progress.rounds
 
     def going(progress: _Progress) -> Array:

@@ -1,5 +1,6 @@
 """The instants at which a mission is looked at, and the faults at each."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,9 @@ from jaxtyping import Float, Int
 
 from jaxres.planning.profiles import Trajectory
 from jaxres.plant import Plant, bounds
+
+# How far a fault vector may be from the nearest of a sample of 1, 2, and more, in shares of range.
+_CLOSE_ENOUGH = (0.0, 0.02, 0.1)
 
 
 @dataclass(frozen=True)
@@ -69,3 +73,40 @@ class Timeline:
         kept[1:] |= np.diff(marks) > 0
         time, step, faults = self.time[kept], self.step[kept], self.faults[:, kept]
         return Timeline(self.edges, time, step, faults, self.weights, self.fault_spans)
+
+    def part(self, first: int, stop: int) -> "Timeline":
+        """The steps from `first` to before `stop`."""
+        at = slice(*self.step.searchsorted([first, stop]))
+        return Timeline(
+            self.edges[first : stop + 1],
+            self.time[at],
+            self.step[at] - first,
+            self.faults[:, at],
+            self.weights,
+            self.fault_spans,
+        )
+
+    @functools.cached_property
+    def distinct(self) -> tuple[Float[np.ndarray, "points faults"], np.ndarray]:
+        """The distinct fault vectors, and which of them each trajectory has at each instant."""
+        trajectories, instants, width = self.faults.shape
+        flat = self.faults.reshape(trajectories * instants, width)
+        varying = np.column_stack([np.zeros(len(flat)), flat[:, (flat != flat[0]).any(axis=0)]])
+        _, rows, which = np.unique(varying, axis=0, return_index=True, return_inverse=True)
+        return flat[rows], which.reshape(trajectories, instants)
+
+    def sample(self, most: int) -> tuple[Float[np.ndarray, "points faults"], np.ndarray]:
+        """A few fault vectors that stand for all, the extremes first, and weights that sum to 1."""
+        points, which = self.distinct
+        mass = np.bincount(which.ravel(), np.outer(self.weights, self.seconds).ravel())
+        mass, scaled = mass / mass.sum(), points / self.fault_spans
+        gaps = np.abs(scaled - mass @ scaled).max(axis=1, initial=0)
+        chosen: list[int] = []
+        distances = []
+        while len(chosen) < most:
+            chosen.append(int(gaps.argmax()))
+            distances.append(np.abs(scaled - scaled[chosen[-1]]).max(axis=1, initial=0))
+            gaps = np.min(distances, axis=0)
+            if gaps.max() <= _CLOSE_ENOUGH[min(len(chosen), len(_CLOSE_ENOUGH)) - 1]:
+                break
+        return points[chosen], np.bincount(np.argmin(distances, axis=0), mass, len(chosen))

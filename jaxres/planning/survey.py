@@ -1,0 +1,143 @@
+"""Where in a mission to look for better settings, to fill the catalogue."""
+
+import numpy as np
+
+from jaxres.planning.budget import Budget
+from jaxres.planning.catalogue import Catalogue, measure
+from jaxres.planning.grid import Grid
+from jaxres.planning.objective import Objective
+from jaxres.planning.prices import reserve_prices
+from jaxres.planning.settings import MOST_POINTS, WIDTH, Explorer, Question
+
+_MOST_CELLS = 1 << 21  # of a catalogue that lists every setting
+_FIRST_SHARE = 0.3  # of the work, for the worst step, where the new routes are found
+_LATER_SHARE = 0.06
+_LEAST_CASES = 2500
+
+
+class Survey:
+    """Searches one step at a time, each from the best settings that the others have found."""
+
+    def __init__(
+        self, catalogue: Catalogue, grid: Grid, explorer: Explorer, budget: Budget
+    ) -> None:
+        self._catalogue, self._grid = catalogue, grid
+        self._explorer, self._budget = explorer, budget
+        self.listed_all = False
+
+    def extend(
+        self, objective: Objective, strict: bool, available: np.ndarray | None, cases: float
+    ) -> None:
+        """Spend about so many `cases` on the catalogue."""
+        catalogue, budget = self._catalogue, self._budget
+        if self.listed_all or self._list_all(cases):
+            return
+        timeline, last_case = catalogue.timeline, budget.cases + cases
+        lines = len(catalogue.simulator.rules.demand)
+        asked: set[bytes] = set()
+        visited: list[int] = []
+        while not asked or (budget.cases < last_case and budget.seconds_left):
+            costs, draw = catalogue.costs(objective, strict), catalogue.effects.draw
+            prices = np.zeros(draw.shape[2])
+            if asked and available is not None:
+                prices = reserve_prices(costs, draw, available)
+            reach = objective.action * catalogue.distances[:, None] / timeline.steps
+            priced = costs + draw @ prices + reach
+            tank_prices = prices.reshape(-1, lines).sum(axis=0)
+            for first, stop in self._places(priced, strict, visited, objective):
+                faults, weights = timeline.part(first, stop).sample(MOST_POINTS)
+                key = faults.tobytes() + np.round(np.log1p(100 * tank_prices) * 4).tobytes()
+                if key not in asked:
+                    break
+            else:
+                return
+            share = _LATER_SHARE if asked else _FIRST_SHARE
+            if len(timeline.distinct[0]) <= len(weights):
+                share *= 3  # there is no other step to save for
+            seconds = np.asarray(timeline.edges[-1] - timeline.edges[0])
+            question = Question(faults, weights, objective, tank_prices, seconds, np.array(strict))
+            allowance = max(share * cases, _LEAST_CASES)
+            seeds = catalogue.settings[self._seeds(priced, first)]
+            found = self._explorer.best(
+                question, seeds, allowance, share * budget.seconds_left, budget
+            )
+            # Following a setting through the whole mission has its own cost.
+            catalogue.add(found[: max(int(allowance / 4 / len(timeline.distinct[0])), 2)])
+            asked.add(key)
+            visited.append(first)
+
+    def _list_all(self, cases: float) -> bool:
+        size, timeline = self._grid.size, self._catalogue.timeline
+        needed = size * len(timeline.distinct[0])
+        if (
+            needed <= cases
+            and size * timeline.steps <= _MOST_CELLS
+            and self._budget.affords(needed)
+        ):
+            self._catalogue.add(self._grid.every_setting())
+            self.listed_all = True
+        return self.listed_all
+
+    def _places(
+        self, priced: np.ndarray, strict: bool, visited: list[int], objective: Objective
+    ) -> list[tuple[int, int]]:
+        """Spans of steps, the most promising first.
+
+        A better setting is likeliest where the cost is highest, where the bands are first lost,
+        and where two settings cross, the farther from a step already searched the better.
+        """
+        catalogue, timeline = self._catalogue, self._catalogue.timeline
+        travel, durations = timeline.travel()[timeline.firsts], np.diff(timeline.edges)
+        if not visited:
+            idle = np.nan_to_num(priced[0], posinf=1e9) / durations + catalogue.effects.breach[0]
+            worst = timeline.steps - 1 - int(idle[::-1].argmax())
+            return [(worst, worst + 1)]
+        chosen = priced.argmin(axis=0)
+        crossing = np.diff(chosen, prepend=chosen[0]) != 0
+        crossing[:-1] |= crossing[1:]
+        crossing[0] = True  # the first step is the one that a controller acts on
+        unkept = np.isin(np.arange(timeline.steps), catalogue.unkept_steps) & strict
+        rate = priced.min(axis=0) / durations
+        stake = (rate - rate.min()) / max(np.ptp(rate), 1e-300) + 0.02
+        apart = np.abs(travel[:, None] - travel[visited]).min(axis=1) + 1e-3
+        promise = np.sqrt(apart * stake) * (1 + 3 * crossing) * np.where(unkept, 0.3, 1)
+        promise[unkept & ~np.roll(unkept, 1)] = np.inf if len(visited) % 2 else 0
+        steps = np.argsort(-promise, kind="stable")[:64]
+        # When actions are dear, the best setting is one that serves throughout.
+        whole = [(0, timeline.steps)] if objective.action > 1e-3 and timeline.steps > 1 else []
+        return whole + [(step, step + 1) for step in steps.tolist()]
+
+    def _seeds(self, priced: np.ndarray, step: int) -> list[int]:
+        """The best here, whether or not they keep the bands, and the best of the nearest steps."""
+        chosen = priced.argmin(axis=0)
+        nearby = chosen[np.argsort(np.abs(np.arange(len(chosen)) - step), kind="stable")]
+        best = np.argsort(priced[:, step], kind="stable")
+        rows = [*best[: WIDTH // 4], *nearby, *best[: WIDTH // 2]]
+        return list(dict.fromkeys(rows))
+
+    def simplify(self, rows: np.ndarray, objective: Objective) -> bool:
+        """Add settings that would spare the plan an action at little cost, and say if any was."""
+        catalogue, timeline = self._catalogue, self._catalogue.timeline
+        firsts = np.flatnonzero(np.diff(rows, prepend=-1))
+        held = catalogue.settings[[0, *rows[firsts], rows[-1]]]
+        worthy = []
+        for run, (first, stop) in enumerate(zip(firsts, [*firsts[1:], len(rows)], strict=True), 1):
+            setting = held[run]
+            variants = [
+                np.where(np.arange(len(setting)) == control, neighbour, setting)
+                for neighbour in (held[run - 1], held[run + 1])
+                for control in np.flatnonzero(neighbour != setting)
+            ]
+            if variants:
+                step = (first + stop) // 2
+                part, length = (
+                    timeline.part(step, step + 1),
+                    timeline.edges[stop] - timeline.edges[first],
+                )
+                effects = measure(catalogue.simulator, np.array([setting, *variants]), part)
+                costs = effects.cost(objective)[:, 0] * length / (part.edges[1] - part.edges[0])
+                fine = (costs <= costs[0] + 2 * objective.action) & (
+                    effects.breach[:, 0] <= effects.breach[0, 0]
+                )
+                worthy += [variant for variant, ok in zip(variants, fine[1:], strict=True) if ok]
+        return bool(worthy) and catalogue.add(np.array(worthy))
