@@ -42,13 +42,12 @@ def bind(table: Table, plant: "Plant", *, inputs_only: bool = False) -> Readings
     control could look like a fault. With `inputs_only` such a row is refused, and sensors' columns
     are passed over.
     """
-    entries: dict[str, Entry] = {
-        e.name: e for e in (*plant.sensors, *plant.faults, *plant.controls)
-    }
+    parts: tuple[Entry, ...] = (*plant.sensors, *plant.faults, *plant.controls)
+    entries = {entry.name: entry for entry in parts}
     matches, unmatched = match_columns(table, entries)
     ignored = _ignored(unmatched, [name for name in entries if name not in matches], table)
     sensor_names = {sensor.name for sensor in plant.sensors}
-    input_names = {entry.name for entry in (*plant.controls, *plant.faults)}
+    input_names = {*plant.control_names, *plant.fault_names}
     if not inputs_only and not sensor_names & matches.keys():
         raise _no_match(table, "sensor", plant.sensor_names, ignored)
     if inputs_only and unmatched and not matches:
@@ -73,13 +72,25 @@ def bind(table: Table, plant: "Plant", *, inputs_only: bool = False) -> Readings
     controls = _inputs(plant.controls, columns, table)
     faults = _inputs(plant.faults, columns, table)
     sensors = _block([columns.get(name, np.nan) for name in plant.sensor_names], len(table))
+    # A spreadsheet holds 50% as 0.5, whatever the header says.
+    barely_open = [
+        name
+        for name in plant.control_names
+        if name in columns
+        and matches[name].unit == "%"
+        and 0 < np.fmax.reduce(columns[name]) <= 0.01
+    ]
     remarks = {
         "ignored columns": ignored,
         "columns with no reading": [name for name in empty if name in sensor_names],
         "controls assumed nominal": [name for name in plant.control_names if name not in columns],
         "taken as they are, since the model names no unit": unchecked,
+        "never above 1%, so take [%] from the header if they are fractions": barely_open,
     }
     notes = [f"{table.source}: {what}: {listed(names)}" for what, names in remarks.items() if names]
+    overriding = {fault.name for fault in plant.faults if fault.overrides}
+    if table.time is None and not unmatched and matches.keys() <= overriding:
+        notes.append(f"{table.source}: any row of empty cells is skipped; a time column keeps it")
     logged = {name: columns[name] for name in plant.control_names if name in columns}
     notes += _leave_out_unknown_controls(logged, sensors, table, refuse=inputs_only)
     time = np.arange(len(table), dtype=float) if table.time is None else table.time
@@ -89,13 +100,10 @@ def bind(table: Table, plant: "Plant", *, inputs_only: bool = False) -> Readings
 def _ignored(columns: Sequence[str], free_names: Sequence[str], table: Table) -> list[str]:
     """The unmatched columns, those that look like a misspelt name first."""
     names = [*free_names, *(["time"] if table.time is None else [])]
-    near, far = [], list(columns[_MOST_SUGGESTIONS:])
-    for column in reversed(columns[:_MOST_SUGGESTIONS]):
-        if hint := suggest(column[:200], names):
-            near.insert(0, f"{column} ({hint.removeprefix('; ')})")
-        else:
-            far.insert(0, column)
-    return near + far
+    # Suggestions are slow to find among many names, so only the first columns get them.
+    hints = {column: suggest(column[:200], names) for column in columns[:_MOST_SUGGESTIONS]}
+    near = [f"{column} ({hint.removeprefix('; ')})" for column, hint in hints.items() if hint]
+    return near + [column for column in columns if not hints.get(column)]
 
 
 def _no_match(table: Table, noun: str, names: Sequence[str], ignored: Sequence[str]) -> InputError:

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,10 +16,12 @@ from jaxres.tables.options import Options
 from jaxres.tables.table import Cells, Column, some_rows
 
 if TYPE_CHECKING:
+    from _csv import Reader
+
     import polars as pl
 
 _SEPARATORS = ";\t|,"  # on a tie the comma loses, since it may be a decimal mark
-_SAMPLE_LINES, _SAMPLE_BYTES, _FEWEST_SAMPLE_LINES = 300, 2**14, 12
+_SAMPLE_LINES, _SAMPLE_BYTES, _SPARE_LINES = 300, 2**13, 8
 _NUMPY_BYTES = 4 * 2**20  # up to here, NumPy is done sooner than polars is imported
 _TEXT_CELLS_AT_ONCE = 5_000_000
 _PLAIN_OR_EMPTY = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|NaN|nan|")
@@ -82,7 +84,7 @@ def read_delimited(
     return cells
 
 
-def _split(lines: Sequence[str] | io.TextIOBase, separator: str) -> "csv._reader":  # type: ignore[name-defined]
+def _split(lines: Iterable[str], separator: str) -> "Reader":
     text = (line.strip() + "\n" for line in lines) if separator == " " else lines
     return csv.reader(text, delimiter=separator, skipinitialspace=True)
 
@@ -90,13 +92,12 @@ def _split(lines: Sequence[str] | io.TextIOBase, separator: str) -> "csv._reader
 def _first_lines(data: bytes) -> list[str]:
     """Enough lines to reach well into the data, below however many export details."""
     lines: list[str] = []
-    size = 0
+    size, spare = 0, _SPARE_LINES
     for line in io.BytesIO(data):
         lines.append(line.decode())
-        size += len(line) * any(digit in line for digit in b"0123456789")
-        if len(lines) >= _SAMPLE_LINES or (
-            size > _SAMPLE_BYTES and len(lines) > _FEWEST_SAMPLE_LINES
-        ):
+        size += len(line)
+        spare -= size > _SAMPLE_BYTES and bool(line.strip())  # one wide header may use it all
+        if len(lines) >= _SAMPLE_LINES or not spare:
             break
     return lines
 
@@ -194,7 +195,8 @@ def _mend(body: bytes, sample: _Sample, cells: Cells, skipped: int, ends_whole: 
             whole = "".join(row)
             if after > line and whole.count(separator) >= max(width - 1, 1):
                 raise csv.Error
-            if not whole.strip() or re.match(r"#(\s|#* |\w+\b[ :]|$)", whole):
+            is_comment = whole.startswith("# ") or (whole.startswith("#") and len(row) < width)
+            if is_comment or not whole.strip():
                 continue
             if row[0].strip("\ufeff ") in first_cells and _trimmed(row) in repeated:
                 continue  # exports that were joined end to end

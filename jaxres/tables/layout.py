@@ -65,17 +65,17 @@ def find_layout(rows: Sequence[Row]) -> Layout | None:
             best = (score, index)
     if best is None:
         return None
-    score, header = best
+    _, header = best
     value_columns = frozenset(column for column, last in last_value.items() if last > header)
     units, body = None, header + 1
     for row, kind in zip(rows[body : body + 3], kinds[body:], strict=False):
         if units is None and _is_units(row, kind):
             units = body
-        elif kind.values or len(kind.words & value_columns) < max(2, len(value_columns) - 1):
+        elif kind.values or 2 * len(kind.words & value_columns) < max(4, len(value_columns)):
             break  # otherwise it describes the columns
         body += 1
     named = len(kinds[header].words & value_columns)
-    return Layout((named > 0, named, score > named), header, units, body, value_columns)
+    return Layout((named > 0, named, len(rows[header]) > 1), header, units, body, value_columns)
 
 
 def _is_units(row: Row, kind: _Kinds) -> bool:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 Entry: TypeAlias = "Control | Fault | Sensor"
 
 _OPENINGS = ("valve", "leak", "stuck")
-_POSITIONS = {"open": 1.0, "opened": 1.0, "true": 1.0, "closed": 0.0, "shut": 0.0, "false": 0.0}
+_POSITIONS = {"open": 1.0, "opened": 1.0, "closed": 0.0, "shut": 0.0}
+_VALVE_POSITIONS = _POSITIONS | {"true": 1.0, "false": 0.0}  # "stuck: false" is no position
 
 
 class Match(NamedTuple):
@@ -107,8 +108,9 @@ def values_of(table: Table, match: Match, entry: Entry) -> tuple[np.ndarray, boo
 
 def _unit_of(entry: Entry, given: str) -> str:
     """The model's unit, as far as it is known. Controls and faults declare none."""
-    if not hasattr(entry, "high"):
+    if hasattr(entry, "unit"):
         return entry.unit
+    entry = cast("Control | Fault", entry)
     if entry.kind in _OPENINGS and entry.high <= 1:
         return "-"
     unit = parse_unit(given)
@@ -130,11 +132,12 @@ def _why_not(given: str, wanted: str, entry: Entry) -> str:
 
 def _from_words(table: Table, column: str, entry: Entry) -> np.ndarray:
     """A valve logged as OPEN and CLOSED. Any other word is refused."""
+    positions = _VALVE_POSITIONS if entry.kind == "valve" else _POSITIONS
     is_opening = entry.kind in _OPENINGS and getattr(entry, "high", None) == 1
     words, first_rows, which = np.unique(table.text[column], return_index=True, return_inverse=True)
     meanings, unread = [], []
     for word, row in zip(words, first_rows, strict=True):
-        position = _POSITIONS.get(word.lower()) if is_opening else None
+        position = positions.get(word.lower()) if is_opening else None
         meanings.append(np.nan if position is None else position)
         if position is None and not is_missing(word):
             unread.append((to_number(word) is not None, row))

@@ -137,10 +137,11 @@ def _add_columns(
         column, label = read.values[index], name
         if not name or index != indices[0]:
             label = f"{name} (column {index + 1})" if name else f"column {index + 1}"
+        # With no name, an empty column is a trailing separator, and a count is a frame's index.
         if not isinstance(column, np.ndarray):
             words = column.dt.to_string() if column.dtype.is_temporal() else column
             table.text[label] = words.fill_null("").str.replace(f"^'({FORMULA})", "${1}").to_numpy()
-        elif name or not np.isnan(column).all():
+        elif name or not (np.isnan(column).all() or np.array_equal(column, np.arange(len(column)))):
             table.columns[label] = column
         if headers[index].unit:
             table.units[label] = headers[index].unit

@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+import re
 import zlib
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_GARBLED = re.compile("[\x80-\xff]{3,20}|[ÂÃ][\x80-\xbf]")  # another code page read as Western
 _IN_MEMORY = "the table"
 
 
@@ -58,7 +60,14 @@ def _open_file(path: PathLike, options: Options) -> Cells:
         return read_workbook(content.pop(), source, options)
     if content[0].startswith(b"PAR1") and b"\0" in content[0]:
         return _read_parquet(content.pop(), source)
-    return read_delimited(to_utf8(content.pop(), source, options.encoding), source, options)
+    cells = read_delimited(to_utf8(content.pop(), source, options.encoding), source, options)
+    garbled = _GARBLED.search(" ".join(cells.headers))
+    if garbled and options.encoding is None:
+        cells.notes.append(
+            f"{source}: if {garbled[0]!r} in the header is garbled, name the file's code page, "
+            "as in --encoding cp1251"
+        )
+    return cells
 
 
 def _unpacked(data: bytes, source: str) -> bytes:
@@ -106,7 +115,9 @@ def _to_column(name: object, values: Any) -> Column:
         return values
     zone = getattr(getattr(values, "dtype", None), "tz", None)
     if zone is not None:
-        return _in_zone(values.dt.tz_convert(None).to_numpy("datetime64[us]"), str(zone))
+        return _in_zone(
+            getattr(values, "dt", values).tz_convert(None).to_numpy("datetime64[us]"), str(zone)
+        )
     try:
         array = np.asarray(values)
     except ValueError:  # ragged

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 _SERIAL_1970, _SERIAL_2100 = 25569, 73051  # as spreadsheets count days
+_COUNTERS = ("seconds", "minutes", "hours", "days")
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -59,8 +60,9 @@ def find_time_columns(
     stamped = [i for i, column in enumerate(columns) if _holds_stamps(column)]
     dates = [i for i, text in enumerate(keys) if text in DATE_NAMES]
     if not named:
-        counted = [0] if keys[0] in ("seconds", "minutes", "hours", "days") else []
-        named = dates or stamped or counted
+        named = (
+            dates or stamped or [0] * (len(columns) > 1 and _counts_time(headers[0], columns[0]))
+        )
     if not named:
         return []
     chosen = _among_twins([i for i in named if headers[i] == headers[named[0]]], columns, options)
@@ -75,6 +77,16 @@ def find_time_columns(
     if clocks and chosen in stamped and _is_date(columns[chosen]):
         return [chosen, clocks[0]]
     return [chosen]
+
+
+def _counts_time(header: Header, column: Column) -> bool:
+    """Whether a column such as `hours` or `age [h]` is in a unit of time and runs one way."""
+    if key(header.name) in _COUNTERS:
+        return True
+    if not isinstance(column, np.ndarray) or conversion(header.unit, "s") is None:
+        return False
+    steps = np.diff(column[~np.isnan(column)])
+    return bool((steps > 0).all() or (steps < 0).all())
 
 
 def _among_twins(twins: list[int], columns: Sequence[Column], options: Options) -> int | None:
@@ -115,7 +127,7 @@ def _is_date(column: Column) -> bool:
 def read_times(header: Header, columns: Sequence[Column], cells: Cells, options: Options) -> Times:
     """The times in one column, or in a column of dates and one of times of day."""
     unit = (as_time(header) or header).unit
-    if key(header.name) in ("seconds", "minutes", "hours", "days"):
+    if key(header.name) in _COUNTERS:
         unit = unit or header.name.lower()
     column = columns[0]
     if isinstance(column, np.ndarray):

@@ -70,6 +70,18 @@ def _chosen(names: list[str], wanted: str, source: str) -> str:
     return known[wanted.casefold()]
 
 
+def _as_durations(cells: pl.Series) -> pl.Series:
+    """Times of day and durations come as moments near 1900: spell them as hours, 36:00:00."""
+    cells = cells.str.replace(r"^1899-12-3[01] ", "")
+    long = cells.str.starts_with("1900-").fill_null(False)
+    if not long.any():
+        return cells
+    days = cells.str.head(10).str.to_date("%Y-%m-%d", strict=False).dt.ordinal_day().cast(pl.Int64)
+    days += days > 59  # spreadsheets count a 29th of February in 1900
+    hours = days * 24 + cells.str.slice(11, 2).str.to_integer(strict=False)
+    return (hours.cast(pl.String) + cells.str.slice(13)).zip_with(long, cells).alias(cells.name)
+
+
 def _spell_out(book: fastexcel.ExcelReader, name: str, *, visible_only: bool) -> bytes:
     """A sheet as tab-separated text, one line for each row."""
     sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
@@ -83,9 +95,9 @@ def _spell_out(book: fastexcel.ExcelReader, name: str, *, visible_only: bool) ->
         lost_digits = (rounded != number).fill_null(False)
         cells = number.cast(pl.String).zip_with(lost_digits, text).alias(text.name)
         columns.append(
-            cells.str.replace_all(r'[\t\r\n"]', " ")
+            _as_durations(cells)
+            .str.replace_all(r'[\t\r\n"]', " ")
             .str.replace(r"^(-?\d{1,3}\.\d{3})$", "${1}0")  # here a point is always decimal
-            .str.replace(r"^1899-12-3[01] ", "")  # a time of day
         )
     spelt = pl.DataFrame(columns).write_csv(
         include_header=False, separator="\t", quote_style="never"

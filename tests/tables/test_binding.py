@@ -62,6 +62,7 @@ def test_conversions(given, wanted, value):
         ("p,valve_1\n1,1\n1,50", "line 3, column valve_1: 50 is outside 0 to 1.*percentage"),
         ("p,valve_1.stuck\n1,-0.5", "line 2.*outside"),
         ("p,pump\n1,fast\n1,slow", "line 2, column pump: 'fast'"),
+        ("p,valve_1.stuck\n1,false", "'false' is not"),
         ("p,p\n1,2", "--duplicate-columns"),
         ("p,P [kPa]\n1,2", "--duplicate-columns"),
         ("time,FT101\n0,1", "no column is a sensor.*FT101.*--map"),
@@ -104,6 +105,10 @@ def test_a_missing_control(read, rig):
     with pytest.raises(InputError, match="line 3, column valve_1"):
         bind(read(text), rig, inputs_only=True)
     assert bind(read(text, hold=["valve_*"]), rig).controls[:, 0].tolist() == [0.5, 0.5, 0]
+
+
+def test_fractions_under_a_percent_sign_are_remarked_on(read, rig):
+    assert "never above 1%" in bind(read("p,valve_1 [%]\n1,1\n1,0.5\n"), rig).notes[-1]
 
 
 def test_valves_in_words(read, rig):

@@ -42,6 +42,16 @@ def test_dates_beside_times_of_day_in_a_workbook(tmp_path):
     assert (table.time.tolist(), table.origin) == ([0, 2], START)
 
 
+def test_durations_in_a_workbook(tmp_path):
+    days = [0, 0.75, 1.5, 70]
+    with xlsxwriter.Workbook(tmp_path / "log.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["time", "a"])
+        sheet.write_column(1, 0, days, book.add_format({"num_format": "[h]:mm:ss"}))
+        sheet.write_column(1, 1, days)
+    assert read_log(tmp_path / "log.xlsx").time.tolist() == [day * 86400 for day in days]
+
+
 def test_several_sheets(tmp_path):
     path = workbook(tmp_path / "log.xlsx", one=[["a"], [1], [2]], two=[["a"], [3], [4]])
     with pytest.raises(InputError, match=r"one, two.*--sheet"):
@@ -64,6 +74,7 @@ FRAMES = {
     "durations": PANDAS.assign(time=PANDAS["time"] - START),
     "polars": POLARS.reverse(),
     "lazy": POLARS.lazy().with_columns(pl.col("time").dt.replace_time_zone("Europe/Oslo")),
+    "pandas columns": {**PANDAS, "time": pd.DatetimeIndex(MOMENTS, tz="UTC")},
     "lists": POLARS.to_dict(as_series=False),
 }
 

@@ -113,11 +113,24 @@ def test_one_column(read):
     assert read("Wear log\nwear depth\n0,5\n\n1,25\n").columns["wear depth"].tolist() == [0.5, 1.25]
 
 
+def test_what_pandas_saves(read):
+    table = read(",a\n2024-01-01 00:00:00,1\n2024-01-01 00:00:01,2\n")
+    assert (table.time.tolist(), table.columns["a"].tolist()) == ([0, 1], [1, 2])
+    assert list(read(",time,a\n0,5,1\n1,6,2\n").columns) == ["a"]
+
+
 def test_numbers_as_names(read):
     assert list(read("time,1,2\n0,5,6\n1,7,8\n").columns) == ["1", "2"]
 
 
+def test_a_wide_table_below_many_details(read):
+    names = [f"head_{number}" for number in range(2000)]
+    table = read("Detail: none\n" * 30 + ",".join(names) + "\n" + ",".join(["1.5"] * 2000))
+    assert list(table.columns) == names
+
+
 def test_another_code_page(read):
+    assert "--encoding" in read("time,расход\n0,1\n".encode("cp1251")).notes[0]
     assert list(read("time,расход\n0,1\n".encode("cp1251"), encoding="cp1251").columns) == [
         "расход"
     ]
