@@ -3,7 +3,7 @@
 from jaxres.planning.mission import Mission, read_mission
 from jaxres.planning.obstacles import Obstacle
 from jaxres.planning.plans import Plan, plan
-from jaxres.planning.profiles import Trajectory
+from jaxres.planning.profiles import Trajectory, read_trajectories
 from jaxres.planning.schedule import Action, Schedule
 from jaxres.planning.scoring import Outcome, Violation, score
 
@@ -18,5 +18,6 @@ __all__ = [
     "Violation",
     "plan",
     "read_mission",
+    "read_trajectories",
     "score",
 ]

@@ -96,7 +96,7 @@ class Catalogue:
         return np.flatnonzero(self.effects.breach.min(axis=0) > 0)
 
     def costs(self, objective: Objective, strict: bool) -> Float[np.ndarray, "settings steps"]:
-        """Each step's cost. If `strict`, it is infinite where another setting breaks fewer bands."""
+        """Each step's cost. If `strict`, infinite where another setting breaks fewer bands."""
         breach, costs = self.effects.breach, self.effects.cost(objective)
         if strict:
             fewest = np.where(np.isfinite(costs), breach, np.inf).min(axis=0)

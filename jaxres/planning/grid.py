@@ -55,7 +55,8 @@ class Grid:
                 levels = _stepped(control, start, step, low, high)
             else:
                 travel = np.linspace(0, 1, _TRIAL_LEVELS.get(control.kind, _TRIAL_LEVELS["other"]))
-                levels = tidy(low + (high - low) * stretched(travel, stretch, np), low, high)
+                share = stretched(travel, stretch, np) if control.kind == "valve" else travel
+                levels = tidy(low + (high - low) * share, low, high)
             apart = np.abs(levels - start) > 1e-9 * (high - low)
             columns.append(
                 (np.union1d(levels[apart], start), not step and high > low, low, high, stretch)

@@ -10,6 +10,7 @@ from jaxres.planning.catalogue import GROUPS, Catalogue, Effects, measure
 from jaxres.planning.grid import Grid
 from jaxres.planning.objective import Objective
 from jaxres.planning.prices import DEAREST, reserve_prices
+from jaxres.planning.rules import tank_layout
 from jaxres.planning.scoring import ROUNDING, Situation
 from jaxres.planning.timeline import Timeline
 
@@ -33,14 +34,14 @@ class Obstacle:
 
     def __str__(self) -> str:
         names = " and ".join(self.names)
-        if self.requirement == "band":
-            what = f"keeps {names} in band, with every other delivery, in the step from {self.time:.6g} s"
-            subject = "setting"
-        else:
-            what = f"keeps the bands and makes the reserve of {names} last past {self.time:.6g} s"
-            subject = "plan"
+        when = f"{self.time:.6g} s"
+        what = {
+            "band": f"keeps every band in the step from {when} (the best loses that of {names})",
+            "reserve": f"keeps the bands and makes the reserve of {names} last past {when}",
+        }[self.requirement]
+        subject = "setting" if self.requirement == "band" else "plan"
         if self.proved:
-            return f"proved, by trying every setting: no {subject} {what}"
+            return f"proved by trying every setting: no {subject} {what}"
         return f"not proved: no {subject} was found that {what}"
 
 
@@ -141,7 +142,8 @@ class Prover:
         ]
         worst = np.lexsort([limit - spent[-1], ends, ~short])[0]
         scarce = mixes[:, worst].reshape(-1, len(self._situation.drawn)).any(axis=0)
-        names = tuple(self._situation.tank_name(tank) for tank in np.flatnonzero(scarce))
+        tanks = tank_layout(self._situation.mission)[0]
+        names = tuple(tanks[tank] for tank in np.flatnonzero(scarce) if tanks[tank])
         exact = tried_all and len(timeline.weights) <= GROUPS
         return Obstacle("reserve", names, float(ends[worst]), exact and bool(short.any()))
 

@@ -20,9 +20,13 @@ MOST_STEPS = 4000
 """Past this many steps, decisions are taken at every second one, every third, and so on."""
 
 _CASES_AT_EFFORT_1 = 300_000
-_USUAL_CONTROLS = 12  # with more, the same effort is more work
-_FAULT_SPACING = 0.02  # of a fault's range, between the instants that the search looks at
-_RESERVE_MARGIN = 1e-3  # left in each tank if it can be, as integration rules differ by that much
+_USUAL_CONTROLS = 12  # with more, the same effort buys more solves
+_USUAL_STATE_SIZE = 150  # with a larger plant, fewer
+# The search looks at instants that are this far apart, in shares of a fault's range.
+_FAULT_SPACING = (0.002, 0.02)
+_POINTS_AT_EFFORT_1 = 150
+# Left in each tank where that costs as little: rules of integration differ by about this much.
+_RESERVE_MARGIN = 5e-4
 _MOST_REPAIRS = 6
 _MOST_SIMPLIFICATIONS = 4
 
@@ -31,7 +35,13 @@ class Planner:
     """Holds what is learnt about one situation. Each plan that is replayed joins `outcomes`."""
 
     def __init__(
-        self, situation: Situation, current: np.ndarray, instants: int, seed: int, budget: Budget
+        self,
+        situation: Situation,
+        current: np.ndarray,
+        instants: int,
+        effort: float,
+        seed: int,
+        budget: Budget,
     ) -> None:
         mission, plant = situation.mission, situation.plant
         self._situation, self._current, self._budget = situation, current, budget
@@ -42,20 +52,23 @@ class Planner:
         self._stuck = self._stuck_steps()
         whole_grid = Grid.of(mission, plant)
         self._grid = whole_grid.around(current, self._stuck.all(axis=0))
-        self._catalogue = Catalogue(
-            situation.simulator, self._fine.thinned(_FAULT_SPACING), current
-        )
+        travel = self._fine.travel()[-1] * len(situation.trajectories)
+        spacing = float(np.clip(travel / (_POINTS_AT_EFFORT_1 * effort), *_FAULT_SPACING))
+        self._catalogue = Catalogue(situation.simulator, self._fine.thinned(spacing), current)
         explorer = Explorer(plant, situation.rules, whole_grid, self._grid, current, seed)
         self._survey = Survey(self._catalogue, self._grid, explorer, budget)
         self._sequencer = Sequencer(self._catalogue, min(all_steps, MOST_STEPS), budget)
         left = 1 - situation.rules.by_tank(situation.drawn) / situation.rules.reserve
         self._available = np.resize(left, self._catalogue.effects.draw.shape[2])
         self._replayed: dict[bytes, Outcome] = {}
+        self._passed_over: list[Outcome] = []
+        self._patience = int(np.clip(8 * effort * min(1, 100 / self._fine.steps), 2, 32))
         self.no_action = self._replay(np.zeros(self._fine.steps, int))
 
     @property
     def outcomes(self) -> list[Outcome]:
-        return list(self._replayed.values())
+        kept = [each for each in self._replayed.values() if each not in self._passed_over]
+        return kept if self.no_action in kept else [self.no_action, *kept]
 
     @property
     def is_exact(self) -> bool:
@@ -64,7 +77,8 @@ class Planner:
 
     def cases_for(self, effort: float) -> float:
         size = (self._grid.counts > 1).sum() / _USUAL_CONTROLS
-        return effort * _CASES_AT_EFFORT_1 * float(np.clip(size, 1, 4))
+        dearness = max(self._situation.plant.state_size / _USUAL_STATE_SIZE, 1)
+        return effort * _CASES_AT_EFFORT_1 * float(np.clip(size, 1, 4)) / dearness
 
     def keep_requirements(self, objective: Objective, effort: float) -> Obstacle | None:
         """Look for the best plan that keeps every requirement. Says what stops it, if none does."""
@@ -95,7 +109,7 @@ class Planner:
     def limit_damage(
         self, objective: Objective, strict: bool, obstacle: Obstacle, effort: float
     ) -> Outcome:
-        """The plan of least damage. Where it is the bands that fail, reserves are kept if they can be."""
+        """The plan of least damage. Where the bands fail, it keeps the reserves if it can."""
         sparing = obstacle.requirement == "band"
         if not strict:
             available = self._available - _RESERVE_MARGIN if sparing else None
@@ -113,29 +127,42 @@ class Planner:
 
         If `strict`, it breaks no band that can be kept. None if it cannot keep what is asked.
         """
-        for margin in (_RESERVE_MARGIN, 0.0) if with_reserves else (0.0,):
-            available = self._available - margin if with_reserves else None
-            for repair in range(_MOST_REPAIRS):
-                rows = self._best_rows(objective, strict, available, 0 if repair else effort)
-                if rows is None:
-                    break
-                expected = self._catalogue.effects.breach[rows, np.arange(len(rows))]
-                outcome = self._replay(rows)
-                surprised = self._catalogue.effects.breach[rows, np.arange(len(rows))] > expected
-                dry = any(each.requirement == "reserve" for each in outcome.violations)
-                if available is not None and dry:
-                    available = available - _RESERVE_MARGIN * 2**repair
-                elif not (strict and surprised.any()):
-                    return outcome
+        if not with_reserves:
+            return self._checked(objective, strict, None, effort)
+        found = self._checked(objective, strict, self._available, effort)
+        rules = self._situation.rules
+        if found and (rules.by_tank(found.drawn) > (1 - _RESERVE_MARGIN) * rules.reserve).any():
+            safer = self._checked(objective, strict, self._available - _RESERVE_MARGIN, 0)
+            costs = [objective.total(each, self._situation) for each in (safer, found) if each]
+            if safer and safer is not found and costs[0] - costs[1] < _RESERVE_MARGIN:
+                self._passed_over.append(found)
+                return safer
+        return found
+
+    def _checked(
+        self, objective: Objective, strict: bool, available: np.ndarray | None, effort: float
+    ) -> Outcome | None:
+        """Sequence and replay, until the replay brings no bad news."""
+        for repair in range(_MOST_REPAIRS):
+            rows = self._best_rows(objective, strict, available, 0 if repair else effort)
+            if rows is None:
+                break
+            cells = rows, np.arange(len(rows))
+            expected = self._catalogue.effects.breach[cells]
+            outcome = self._replay(rows)
+            dry = any(each.requirement == "reserve" for each in outcome.violations)
+            if available is not None and dry:
+                available = available - _RESERVE_MARGIN * 2**repair
+            elif not strict or (self._catalogue.effects.breach[cells] <= expected).all():
+                return outcome
         return None
 
     def _best_rows(
         self, objective: Objective, strict: bool, available: np.ndarray | None, effort: float
     ) -> np.ndarray | None:
-        patience = int(np.clip(8 * effort * min(1, 100 / self._fine.steps), 2, 8))
 
         def cheapest(available: np.ndarray | None = available) -> np.ndarray | None:
-            return self._sequencer.cheapest(objective, strict, available, patience)
+            return self._sequencer.cheapest(objective, strict, available, self._patience)
 
         rows = cheapest()
         if effort and self._grid.continuous.any():

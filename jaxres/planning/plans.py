@@ -105,7 +105,7 @@ def plan(
             raise InputError(f"{name}: must be a finite number, 0 or more, not {value:g}")
     situation = Situation.of(mission, plant, faults, since, drawn)
     clock = Budget(situation.simulator, math.inf if budget is None else budget, progress)
-    planner = Planner(situation, _in_force(situation, controls), instants, seed, clock)
+    planner = Planner(situation, _in_force(situation, controls), instants, effort or 1, seed, clock)
     clock.expected_cases = round(1.2 * planner.cases_for(effort or 1))
     wanted = Objective.of(metric, situation, action_cost)
     resilience = Objective.of("resilience", situation, action_cost)

@@ -38,7 +38,7 @@ def reserve_prices(
 
 
 def spread(prices: Float[np.ndarray, " reserves"], lines: int) -> np.ndarray:
-    """Prices around the best ones. Each gives a lower bound on the cost of the rest of a mission."""
+    """Prices around the best ones. Each gives a lower bound on the cost that is to come."""
     level = max(prices.max(), 1e-3)
     tanks = np.tile(np.eye(lines), len(prices) // lines) * lines / len(prices)
     scaled = np.outer([1, 0, 0.5, 0.9, 1.1, 2, 10], prices)

@@ -8,9 +8,10 @@ from jaxtyping import Bool, Float
 from pydantic import BeforeValidator, Field, model_validator
 
 from jaxres.errors import InputError
+from jaxres.files import PathLike
 from jaxres.network.components import Number, Positive
 from jaxres.plant import Fault, Plant
-from jaxres.schema import Spec
+from jaxres.schema import Spec, parse, read_toml
 
 Instants = Float[np.ndarray, " instants"]
 Flags = Bool[np.ndarray, " instants"]
@@ -195,6 +196,22 @@ class Trajectory(Spec):
     def corners(self) -> list[float]:
         """The times at which a fault may jump or turn."""
         return [time for profile in self.faults.values() for time in profile.corners()]
+
+
+class _TrajectoryFile(Spec):
+    format: Literal[1] = 1
+    trajectories: tuple[Trajectory, ...] = Field(min_length=1)
+
+
+def read_trajectories(path: PathLike, plant: Plant) -> tuple[Trajectory, ...]:
+    """The `[[trajectories]]` of a TOML file, checked against a plant."""
+    trajectories = parse(_TrajectoryFile, read_toml(path), path).trajectories
+    for index, trajectory in enumerate(trajectories):
+        try:
+            trajectory.at(plant, [0.0])
+        except InputError as error:
+            raise InputError(f"{path}: trajectories.{index}.{error}") from None
+    return trajectories
 
 
 def _located(plant: Plant, name: str, profile: _Profile) -> tuple[int, Fault]:

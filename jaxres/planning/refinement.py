@@ -23,7 +23,7 @@ _ITERATIONS_A_CALL = 20
 _FIRST_AND_LAST_RATE = (0.03, 5e-5)
 _FIRST_AND_LAST_STIFFNESS = (20.0, 4000.0)
 _MARGIN = 2e-3  # inside a band or a reserve, as a penalty lets a limit give a little
-_INERTIA = 3e-3  # the price of moving, through its whole travel, a control that needs no action yet
+_INERTIA = 3e-3  # the price of a control's whole travel, so that few controls are moved
 _SNAP = 1e-3
 _ADAM = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12)
 
@@ -36,7 +36,8 @@ class _Rollout(NamedTuple):
     objective: Objective
     settings: Float[np.ndarray, "stretches controls"]
     start: Float[np.ndarray, "stretches controls"]  # the same, as shares of stretched travel
-    inertia: Float[np.ndarray, "stretches controls"]
+    rest: Float[np.ndarray, "stretches controls"]  # where inertia draws each control
+    inertia: Float[np.ndarray, "stretches 1"]
     free: Bool[np.ndarray, " controls"]
     ranges: Float[np.ndarray, "3 controls"]  # low, high and stretch
     stretch_of: Int[np.ndarray, " cases"]
@@ -59,8 +60,8 @@ def _cost(travel: Array, rollout: _Rollout, guess: Array, stiffness: Array) -> t
     rates = rules.rates(jnp.where(solved, solution.sensors[:, rules.sensors], 0))
     overdraft = rollout.seconds @ rates.draw / rules.reserve - rollout.available
     bands = rollout.band_weights @ jax.nn.relu(rates.excess + _MARGIN) ** 2
-    penalty = bands.sum() + (jax.nn.relu(overdraft + _MARGIN) ** 2).sum() / 4
-    moving = (rollout.inertia * jnp.abs(travel - rollout.start)).sum()
+    penalty = bands.sum() + (jax.nn.relu(overdraft + _MARGIN / 2) ** 2).sum() / 4
+    moving = (rollout.inertia * jnp.abs(travel - rollout.rest)).sum()
     cost = rollout.seconds @ rollout.objective.cost(rates) + stiffness * penalty + moving
     return cost, jnp.where(solved, solution.state, 0)
 
@@ -111,9 +112,11 @@ def refine(
 
     settings = catalogue.settings[rows[firsts]]
     spans = np.where(grid.continuous, grid.high - grid.low, 1.0)
-    position = np.clip((settings - grid.low) / spans, 0, 1)
-    start = np.log1p(position * np.expm1(grid.stretch)) / grid.stretch
-    settled = (settings == catalogue.settings[0]) | (position == 0) | (position == 1)
+    position = np.clip((np.vstack([catalogue.settings[0], settings]) - grid.low) / spans, 0, 1)
+    travel = np.log1p(position * np.expm1(grid.stretch)) / grid.stretch
+    # A control at an end of its range is drawn to stay there; any other, to where it is now.
+    at_an_end, start = position[1:] % 1 == 0, travel[1:]
+    rest = np.where(at_an_end, start, travel[0])
     lines = len(simulator.rules.demand)
     rollout = _Rollout(
         plant=simulator.plant.for_fitting(),
@@ -121,7 +124,8 @@ def refine(
         objective=objective,
         settings=pad(settings, _STRETCHES),
         start=pad(start, _STRETCHES),
-        inertia=pad(_INERTIA * settled * shares[:, None], _STRETCHES),
+        rest=pad(rest, _STRETCHES),
+        inertia=pad(_INERTIA * shares[:, None], _STRETCHES),
         free=grid.continuous,
         ranges=np.stack([grid.low, grid.high, grid.stretch]),
         stretch_of=pad(stretch_of, _CASES),
@@ -132,8 +136,9 @@ def refine(
     )
     travel = _optimised(rollout, iterations, budget)
     refined = tidy(rollout.controls(travel, np), grid.low, grid.high)[: len(parts)]
-    moved = np.abs(travel[: len(parts)] - start) > _SNAP * settled
-    return np.where(grid.continuous & moved, refined, settings)
+    resting = np.where(at_an_end, settings, catalogue.settings[0])
+    refined = np.where(np.abs(travel[: len(parts)] - rest) < _SNAP, resting, refined)
+    return np.where(grid.continuous, refined, settings)
 
 
 def _optimised(rollout: _Rollout, iterations: int, budget: Budget) -> np.ndarray:

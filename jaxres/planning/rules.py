@@ -41,23 +41,16 @@ class Rules(eqx.Module):
 
     @classmethod
     def of(cls, mission: Mission, plant: Plant) -> "Rules":
-        supplies = [line.supply for line in mission.lines]
-        names = [*supplies, *(line.delivery for line in mission.lines)]
-        each = np.array(
-            [[supplies.index(own) == at for at in range(len(supplies))] for own in supplies]
-        )
-        pooled = np.zeros_like(each)
-        pooled[:, 0] = True
-        share = 1 / np.array([[supplies.count(name)] for name in supplies])
-        balanced = (pooled if mission.loss == "net" else each).astype(float)
-        tanks = (pooled if mission.pooled_reserve else each).astype(float)
+        names = [getattr(line, key) for key in ("supply", "delivery") for line in mission.lines]
+        _, tanks, reserve = tank_layout(mission)
+        balances = _supply_shares(mission, pooled=mission.loss == "net")
         return cls(
             sensors=np.array([plant.sensor_names.index(name) for name in names]),
             demand=mission.demands,
             tolerance=np.array(float(mission.tolerance)),
-            balances=np.vstack([share * balanced, -balanced]),
-            tanks=np.vstack([share * tanks, 0 * tanks]),
-            reserve=np.where(tanks.any(axis=0), mission.reserves @ tanks, mission.reserves.sum()),
+            balances=np.vstack([balances, -np.sign(balances)]),
+            tanks=np.vstack([tanks, np.zeros_like(tanks)]),
+            reserve=reserve,
             deviation_price=np.array(mission.weights[0] / mission.horizon / mission.demands.sum()),
             loss_price=np.array(mission.weights[1] / mission.reserves.sum()),
         )
@@ -76,6 +69,29 @@ class Rules(eqx.Module):
     def by_tank(self, drawn: np.ndarray) -> np.ndarray:
         """From what each line's supply has passed, to what each reserve has given."""
         return drawn @ self.tanks[: len(self.demand)]
+
+
+def _supply_shares(mission: Mission, pooled: bool) -> Float[np.ndarray, "lines tanks"]:
+    """Which tank each line's supply counts towards, so that a shared supply counts once."""
+    supplies = [line.supply for line in mission.lines]
+    shares = np.zeros((len(supplies), len(supplies)))
+    for line, name in enumerate(supplies):
+        shares[line, 0 if pooled else supplies.index(name)] = 1 / supplies.count(name)
+    return shares
+
+
+def tank_layout(mission: Mission) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Each tank's name, its share of each line's supply, and its reserve.
+
+    There is a tank for each line. Where lines share one, the spare ones have no name and no draw.
+    """
+    shares = _supply_shares(mission, mission.pooled_reserve)
+    names = [
+        " + ".join(dict.fromkeys(mission.lines[line].supply for line in np.flatnonzero(column)))
+        for column in shares.T
+    ]
+    reserves = mission.reserves @ np.sign(shares)
+    return names, shares, np.where(reserves > 0, reserves, mission.reserves.sum())
 
 
 def solve_flows(

@@ -12,7 +12,7 @@ from jaxres.errors import ConvergenceError, InputError, suggest
 from jaxres.files import PathLike
 from jaxres.planning.mission import Mission, read_mission
 from jaxres.planning.profiles import Trajectory
-from jaxres.planning.rules import Rules, Simulator
+from jaxres.planning.rules import Rules, Simulator, tank_layout
 from jaxres.planning.schedule import Schedule
 from jaxres.planning.timeline import Timeline
 from jaxres.plant import Plant
@@ -117,11 +117,6 @@ class Situation:
     def rules(self) -> Rules:
         return self.simulator.rules
 
-    def tank_name(self, tank: int) -> str:
-        """The supplies that draw on one reserve."""
-        lines = zip(self.mission.lines, self.rules.tanks[:, tank], strict=False)
-        return " + ".join(dict.fromkeys(line.supply for line, draws in lines if draws))
-
     def timeline(self, times: np.ndarray, instants: int) -> Timeline:
         """The rest of the mission, with a step from each of `times`."""
         end = self.mission.horizon
@@ -181,10 +176,11 @@ class Situation:
         self, timeline: Timeline, excess: np.ndarray, drawn: np.ndarray
     ) -> tuple[Violation, ...]:
         lines, rules, found = self.mission.lines, self.rules, []
+        tanks = tank_layout(self.mission)[0]
         overdraft = rules.by_tank(drawn) / rules.reserve - 1
         for index, line in enumerate(lines):
             found += _broken("band", line.delivery, excess[..., index], timeline)
-            found += _broken("reserve", self.tank_name(index), overdraft[..., index], timeline)
+            found += _broken("reserve", tanks[index], overdraft[..., index], timeline)
         return tuple(sorted(found, key=lambda violation: violation.time))
 
 

@@ -69,7 +69,7 @@ class _Sequences(Space):
 
 
 class Sequencer:
-    """Finds the cheapest sequence of catalogue rows. `rows` fixes the shape of the compiled code."""
+    """Finds the cheapest sequence of catalogue rows. `rows` shapes the compiled code."""
 
     def __init__(self, catalogue: Catalogue, rows: int, budget: Budget) -> None:
         self._catalogue, self._budget = catalogue, budget
