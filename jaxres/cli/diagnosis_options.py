@@ -1,0 +1,70 @@
+"""The options that say what a diagnosis looks for, shared by the commands that make one."""
+
+from typing import Annotated
+
+import typer
+
+from jaxres.errors import InputError
+
+_PANEL = "Hypotheses and thresholds"
+
+Window = Annotated[
+    str, typer.Option("--window", metavar="ROWS", help="Rows in a window, or a time such as 30s.")
+]
+Faults = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--faults",
+        metavar="GLOB",
+        help="Consider only these. May be repeated.",
+        rich_help_panel=_PANEL,
+    ),
+]
+MaxFaults = Annotated[
+    int,
+    typer.Option(
+        "--max-faults", min=1, max=2, help="2 considers pairs too.", rich_help_panel=_PANEL
+    ),
+]
+FaultPrior = Annotated[
+    float,
+    typer.Option(
+        "--fault-prior", help="The chance of a fault, before any reading.", rich_help_panel=_PANEL
+    ),
+]
+Weights = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--weight",
+        metavar="GLOB=FACTOR",
+        help="Make these faults that much likelier than the others.",
+        rich_help_panel=_PANEL,
+    ),
+]
+Confidence = Annotated[
+    float,
+    typer.Option(
+        "--confidence", help="Ambiguous if no candidate is this probable.", rich_help_panel=_PANEL
+    ),
+]
+FalseAlarm = Annotated[
+    float,
+    typer.Option(
+        "--false-alarm",
+        help="The chance that noise leaves a window unexplained.",
+        rich_help_panel=_PANEL,
+    ),
+]
+
+
+def parse_weights(pairs: list[str] | None) -> dict[str, float]:
+    weights = {}
+    for pair in pairs or ():
+        pattern, _, factor = pair.rpartition("=")
+        try:
+            weights[pattern] = float(factor)
+        except ValueError:
+            raise InputError(
+                f"--weight {pair}: expected GLOB=FACTOR, as in '*.stuck=0.1'"
+            ) from None
+    return weights

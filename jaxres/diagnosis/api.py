@@ -1,0 +1,130 @@
+"""`diagnose`: from logs to a ranked list of candidates for each window."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, overload
+
+import numpy as np
+
+from jaxres.batching import Progress
+from jaxres.diagnosis.fitting import Fitter
+from jaxres.diagnosis.hypotheses import Hypotheses
+from jaxres.diagnosis.inference import Inference
+from jaxres.diagnosis.results import Diagnoses, Diagnosis, Listing, Verdicts, rank
+from jaxres.diagnosis.windows import Cut, Rows, blocks
+from jaxres.errors import InputError
+from jaxres.files import PathLike
+from jaxres.plant import Plant
+from jaxres.tables import Readings, Table, bind, read_log
+
+Log = Table | Readings | Rows | PathLike | Mapping[str, Any]
+
+_VALUES_IN_A_BLOCK = 12_000_000
+
+
+@overload
+def diagnose(plant: Plant, log: list[Any] | tuple[Any, ...], **options: Any) -> list[Diagnoses]: ...
+@overload
+def diagnose(plant: Plant, log: Log, **options: Any) -> Diagnoses: ...
+def diagnose(  # type: ignore[misc]
+    plant: Plant,
+    log: Log | list[Log] | tuple[Log, ...],
+    *,
+    window: int | str = 10,
+    faults: str | Sequence[str] | None = None,
+    max_faults: int = 1,
+    fault_prior: float = 0.01,
+    weights: Mapping[str, float] | None = None,
+    confidence: float = 0.95,
+    false_alarm: float = 1e-4,
+    prior: Diagnosis | None = None,
+    memory: int = 0,
+    progress: Progress | None = None,
+) -> Diagnoses | list[Diagnoses]:
+    """Find the faults in each window of a log, or of a list of logs in one batch.
+
+    Args:
+        log: what `read_log` returns or takes. A fault with a column in it is taken as known.
+        window: a number of rows, or a time such as "30s".
+        faults: names or shell patterns of the faults to consider; all by default.
+        max_faults: 2 considers pairs too.
+        fault_prior: the chance, before any reading, that there is a fault. The faults share it,
+            equally or by their `weights`, which are given by name or pattern.
+        confidence: a window is `ambiguous` when no candidate is this probable.
+        false_alarm: the chance that noise alone makes a window not `explained`.
+        prior: an earlier diagnosis, whose evidence is added to that of every window.
+        memory: how many earlier windows of the same log are added to each one's evidence.
+
+    >>> import jaxres
+    >>> from jaxres.examples import DEMO_LOG
+    >>> result = jaxres.diagnose(jaxres.load("fuel"), jaxres.read_log(DEMO_LOG), window=10)
+    >>> {name: round(size, 2) for name, size in result[-1].best.faults.items()}
+    {'leak_4': 0.8}
+    """
+    hypotheses = Hypotheses.of(
+        plant,
+        faults=faults,
+        max_faults=max_faults,
+        fault_prior=fault_prior,
+        weights=weights,
+        confidence=confidence,
+        false_alarm=false_alarm,
+    )
+    if prior is not None and prior.evidence is None:
+        raise InputError("the prior diagnosis does not hold the rows that it was made from")
+    many = isinstance(log, list | tuple)
+    opened = [_open(one, plant) for one in (log if isinstance(log, list | tuple) else [log])]
+    if not opened:
+        return []
+    earlier = None if prior is None else prior.evidence
+    cuts = [Cut.of(rows, window, memory, earlier, source) for rows, source, _ in opened]
+    verdicts, listing, unsolved = _run(plant, hypotheses, cuts, progress)
+
+    results, first, offsets = [], 0, np.append(0, np.cumsum(verdicts.listed))
+    names = plant.fault_names
+    for (_, source, notes), cut in zip(opened, cuts, strict=True):
+        stop = first + len(cut.first)
+        if failed := int(unsolved[first:stop].sum()):
+            notes += (
+                f"{source}: the model gave no answer for {failed:,} rows, which are left out",
+            )
+        own = Verdicts(*(column[first:stop] for column in verdicts))
+        listed = Listing(*(column[offsets[first] : offsets[stop]] for column in listing))
+        results.append(Diagnoses(source, notes, names, cut, own, listed))
+        first = stop
+    return results if many else results[0]
+
+
+def _open(log: Log, plant: Plant) -> tuple[Rows, str, tuple[str, ...]]:
+    """A log's rows, its name and its notes."""
+    if isinstance(log, Rows):
+        return log, "rows", ()
+    if not isinstance(log, Readings):
+        log = bind(log if isinstance(log, Table) else read_log(log), plant)
+    if np.isnan(log.sensors).all():
+        raise InputError(f"{log.source}: there is no reading of any of the model's sensors")
+    return Rows(log.time, log.controls, log.faults, log.sensors), log.source, log.notes
+
+
+def _run(
+    plant: Plant, hypotheses: Hypotheses, cuts: Sequence[Cut], progress: Progress | None
+) -> tuple[Verdicts, Listing, np.ndarray]:
+    """Every window's verdict and candidates, and how many of its rows the plant could not solve."""
+    fitter, sensors = Fitter.of(plant), len(plant.sensors)
+    values_in_a_row = (hypotheses.fitted + 4) * 3 * sensors + 3 * len(fitter.nominal)
+    values_in_a_row += fitter.error_values * 4
+    verdicts, listings, unsolved = [], [], []
+    done, total = 0, sum(len(cut.first) for cut in cuts)
+    for block in blocks(cuts, _VALUES_IN_A_BLOCK // values_in_a_row):
+        inference = Inference(fitter, hypotheses, block)
+        judged, listed = rank(inference.scores(), inference.windows.readings, hypotheses.confidence)
+        verdicts.append(judged)
+        listings.append(listed)
+        unsolved.append((inference.unsolved[block.members] & block.own).sum(axis=1))
+        done += len(block.members)
+        if progress:
+            progress(done, total)
+    return (
+        Verdicts(*map(np.concatenate, zip(*verdicts, strict=True))),
+        Listing(*map(np.concatenate, zip(*listings, strict=True))),
+        np.concatenate(unsolved),
+    )

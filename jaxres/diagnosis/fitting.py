@@ -1,0 +1,238 @@
+"""Runs any number of fits of a plant's faults: packs them into chunks, and shares what it can."""
+
+import threading
+from collections import OrderedDict
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxres.batching import Kernel, pad
+from jaxres.diagnosis import posterior
+from jaxres.diagnosis.likelihood import Groups, Whitened, operating_points
+from jaxres.diagnosis.optimiser import MOST_STARTS, Lanes, Optimum, minimise
+from jaxres.diagnosis.response import TABLE_CELLS, Solved, Tabulated
+from jaxres.diagnosis.warp import CELLS, Warp, nodes
+from jaxres.plant import ModelError, Plant, bounds
+from jaxres.precision import float64
+
+_MOST_STEPS = 30
+_TABLE_LANES = 2048
+_TABLE_VALUES = 4_000_000
+_FITS_TO_REPAY_A_TABLE = 48  # of each fault
+_TABLES_KEPT = _FITTERS_KEPT = 8
+
+
+class Fits(NamedTuple):
+    """An `Optimum` for each fit, and the readings and slopes of its lanes from `first_lane` on."""
+
+    optimum: Optimum
+    first_lane: Int[np.ndarray, " fits"]
+    curves: Float[np.ndarray, "lanes 1+chosen sensors"]
+
+
+class Fitter:
+    """What is learnt about one plant and kept between calls: its faults' warps, and tables."""
+
+    _recent: OrderedDict[int, "Fitter"] = OrderedDict()  # noqa: RUF012
+    _lock = threading.RLock()
+
+    @classmethod
+    def of(cls, plant: Plant) -> "Fitter":
+        """The fitter of this very plant. It holds the plant, so the id cannot be reused."""
+        with cls._lock:
+            fitter = cls._recent.pop(id(plant), None) or cls(plant)
+            cls._recent[id(plant)] = fitter
+            if len(cls._recent) > _FITTERS_KEPT:
+                cls._recent.popitem(last=False)
+            return fitter
+
+    def __init__(self, plant: Plant) -> None:
+        self.plant, self.noise = plant, plant.noise
+        self.low, self.high = bounds(plant.faults)
+        self.nominal = np.concatenate([plant.control_vector(), plant.fault_vector()])
+        controls = {name: index for index, name in enumerate(plant.control_names)}
+        # The control that each fault overrides, or -1.
+        self.overrides = np.array([controls.get(f.overrides or "", -1) for f in plant.faults], int)
+        self.lanes = max(plant.batch_size // 2, 16)
+        self._solved = Solved(plant.for_fitting())
+        self._paces = np.ones((len(plant.faults), CELLS + 1))
+        self._warped = np.zeros(len(plant.faults), bool)
+        self._tables: OrderedDict[int, tuple[np.ndarray, Kernel]] = OrderedDict()
+        self._set_warp()
+        self._model_error = Kernel(_model_error, plant)
+        shapes = float64(eqx.filter_eval_shape)(_model_error, plant, self.nominal[None])
+        # How many numbers the plant's uncertainty adds to a row.
+        self.error_values = (
+            0 if shapes is None else len(self.noise) ** 2 + sum(part.size for part in shapes)
+        )
+
+    def _set_warp(self) -> None:
+        self.warp = Warp.through(self.low, self.high, self._paces)
+        self._minimise = Kernel(minimise, (self._solved, self.warp))
+        self.integrate = Kernel(posterior.integrate, self.warp)
+
+    def prepare(self, faults: np.ndarray, like: Whitened) -> None:
+        """Measure the warps of these faults, at the nominal controls and two seeded settings."""
+        with self._lock:
+            fresh = np.unique(faults[~self._warped[faults]])
+            if not len(fresh):
+                return
+            controls = self.plant.controls
+            settings = np.tile(self.nominal, (3, 1))
+            drawn = np.random.default_rng(0).uniform(*bounds(controls), (2, len(controls)))
+            free = np.flatnonzero([control.kind != "condition" for control in controls])
+            settings[1:, free] = (drawn[:, free] + settings[1:, free]) / 2
+            settings = np.unique(settings, axis=0)
+            slopes = np.stack([self._sweep(row, fresh, CELLS, like)[:, :, 1] for row in settings])
+            self._paces[fresh] = np.sqrt(np.nansum((slopes / self.noise) ** 2, axis=(0, 3)))
+            self._warped[fresh] = True
+            self._tables.clear()
+            self._set_warp()
+
+    def model_error(self, inputs: np.ndarray) -> ModelError | None:
+        """The plant's own uncertainty at these rows."""
+        return self._model_error.map_rows(inputs, size=self.lanes) if self.error_values else None
+
+    def predict(
+        self, inputs: np.ndarray, which: np.ndarray, sizes: np.ndarray, like: Whitened
+    ) -> Float[np.ndarray, "rows 2 sensors"]:
+        """Readings and slopes with one fault set in each row (-1 for none); NaN where it fails.
+
+        This is a fit with no steps, on arrays shaped `like` the data's, to share its compiled code.
+        """
+        size, budget = self.lanes, np.array([1, 0], np.int32)
+        blank = [
+            np.zeros((size, *part.shape[1:])) for part in (like.targets, like.weights, like.shared)
+        ]
+
+        def chunk(at: int) -> tuple:
+            rows, faults, starts = (
+                pad(part[at : at + size], size) for part in (inputs, which, sizes)
+            )
+            lanes = Lanes(rows, *blank, np.arange(size, dtype=np.int32))
+            starts = np.repeat(starts[:, None, None], MOST_STARTS, axis=1)
+            return lanes, faults[:, None].astype(np.int32), starts, budget
+
+        results = self._minimise.map(chunk, range(0, len(inputs), size))
+        return np.concatenate([curves for _, curves in results])[: len(inputs)]
+
+    def fit(
+        self,
+        groups: Groups,
+        group: Int[np.ndarray, " fits"],
+        which: Int[np.ndarray, "fits chosen"],
+        starts: Float[np.ndarray, "fits starts chosen"],
+        steps: int = _MOST_STEPS,
+    ) -> Fits:
+        """Fit the faults `which` to each `group`, from the best of some starting sizes."""
+        counts, (total, chosen) = groups.lane_count[group], which.shape
+        budget = np.array([starts.shape[1], steps], np.int32)
+        starts = starts[:, np.minimum(np.arange(MOST_STARTS), starts.shape[1] - 1)]
+        which = which.astype(np.int32)
+        vector, matrix = (total, chosen), (total, chosen, chosen)
+        shapes = (vector, vector, total, vector, matrix, total, vector)
+        optimum = Optimum(*map(np.empty, shapes))._replace(settled=np.empty(total, bool))
+        first_lane = np.cumsum(counts) - counts
+        curves = np.empty((counts.sum(), 1 + chosen, len(self.noise)))
+
+        for kernel, size, members in self._routes(groups, group, which):
+            width = int(counts[members[0]])
+            size = max(size, 1 << (width - 1).bit_length())
+            room, spare = divmod(size, width)
+            fit_of_lane = np.arange(size, dtype=np.int32) // width
+
+            def chunk(fits: np.ndarray) -> tuple:
+                # Spare places repeat the last fit; spare lanes have no weight.
+                places = pad(fits, size)  # noqa: B023
+                at = groups.first_lane[group[places[fit_of_lane]]] + np.arange(size) % width  # noqa: B023
+                data = [groups.targets[at], groups.weights[at], groups.shared[at]]
+                for part in data:
+                    part[size - spare :] = 0  # noqa: B023
+                lanes = Lanes(groups.data.inputs[groups.lane_row[at]], *data, fit_of_lane)  # noqa: B023
+                return lanes, which[places], starts[places], budget
+
+            batches = [members[at : at + room] for at in range(0, len(members), room)]
+            for fits, (found, lanes) in zip(batches, kernel.map(chunk, batches), strict=True):
+                for whole, part in zip(optimum, found, strict=True):
+                    whole[fits] = part[: len(fits)]
+                rows = (first_lane[fits, None] + np.arange(width)).ravel()
+                curves[rows] = lanes[: len(rows)]
+        optimum.misfit[:] += groups.scatter[group]
+        return Fits(optimum, first_lane, curves)
+
+    def _routes(
+        self, groups: Groups, group: np.ndarray, which: np.ndarray
+    ) -> list[tuple[Kernel, int, np.ndarray]]:
+        """Sets of fits with equally many lanes, each with its kernel and that kernel's size."""
+        counts, routes = groups.lane_count[group], []
+        left = np.ones(len(group), bool)
+        steady = np.flatnonzero(counts == 1)
+        small = self._paces.shape[0] * TABLE_CELLS * len(self.noise) <= _TABLE_VALUES
+        if small and which.shape[1] == 1 and len(steady) >= _FITS_TO_REPAY_A_TABLE:
+            rows = groups.lane_row[groups.first_lane[group[steady]]]
+            points, fits = np.unique(groups.data.point[rows], return_counts=True)
+            for point in points[fits >= _FITS_TO_REPAY_A_TABLE]:
+                here = groups.data.point[rows] == point
+                table = self._table(groups.data, rows[here.argmax()], which[steady[here], 0])
+                if table is not None:
+                    routes.append((table, _TABLE_LANES, steady[here]))
+                    left[steady[here]] = False
+        for count in np.unique(counts[left]):
+            routes.append((self._minimise, self.lanes, np.flatnonzero(left & (counts == count))))
+        return routes
+
+    def _table(self, data: Whitened, row: int, wanted: np.ndarray) -> Kernel | None:
+        """The kernel that looks these fits up at a row's operating point, if it is worth making."""
+        faults, key = np.flatnonzero(np.bincount(wanted)), int(data.point[row])
+        with self._lock:
+            if key in self._tables and np.isin(faults, self._tables[key][0]).all():
+                return self._tables[key][1]
+            if len(wanted) < _FITS_TO_REPAY_A_TABLE * len(faults):
+                return None
+            values = np.zeros((2, len(self.low), TABLE_CELLS + 1, len(self.noise)))
+            swept = self._sweep(data.inputs[row], faults, TABLE_CELLS, data)
+            values[:, faults] = swept.transpose(2, 0, 1, 3)
+            table = Kernel(minimise, (Tabulated(self.low, self.warp.span, *values), self.warp))
+            self._tables[key] = (faults, table)
+            if len(self._tables) > _TABLES_KEPT:
+                self._tables.popitem(last=False)
+            return table
+
+    def _sweep(
+        self, inputs: np.ndarray, faults: np.ndarray, cells: int, like: Whitened
+    ) -> Float[np.ndarray, "faults nodes 2 sensors"]:
+        sizes = self.low[faults, None] + self.warp.span[faults, None] * nodes(cells)
+        rows = np.broadcast_to(inputs, (sizes.size, len(inputs)))
+        curves = self.predict(rows, np.repeat(faults, cells + 1), sizes.ravel(), like)
+        return curves.reshape(*sizes.shape, *curves.shape[1:])
+
+    def whiten(
+        self, inputs: np.ndarray, readings: np.ndarray
+    ) -> tuple[Whitened, np.ndarray, np.ndarray]:
+        """Rows ready to fit, their healthy predictions, and which the plant could not solve.
+
+        A reading that the healthy plant cannot predict is left out.
+        """
+        point = operating_points(inputs, ~np.isnan(readings))
+        _, first, back = np.unique(point, return_index=True, return_inverse=True)
+        error = self.model_error(inputs[first])
+        if error is not None:
+            error = ModelError(*(np.nan_to_num(part)[back] for part in error))
+        data = Whitened.of(inputs, point, readings, self.noise, error)
+        none = np.full(len(first), -1)
+        healthy = self.predict(inputs[first], none, np.zeros(len(first)), data)[back, 0]
+        unknown = np.isnan(healthy)
+        if not (unknown & data.used).any():
+            return data, healthy, np.zeros(len(inputs), bool)
+        failed = unknown.all(axis=1)
+        inputs = np.where(failed[:, None], self.nominal, inputs)  # spares the plant a repeat
+        readings = np.where(unknown, np.nan, readings)
+        point = operating_points(inputs, ~np.isnan(readings))
+        lost = failed & data.used.any(axis=1)
+        return Whitened.of(inputs, point, readings, self.noise, error), healthy, lost
+
+
+def _model_error(plant: Plant, inputs: Array) -> ModelError | None:
+    return plant.model_error(inputs[:, : len(plant.controls)], inputs[:, len(plant.controls) :])
