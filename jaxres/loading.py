@@ -8,6 +8,7 @@ from jaxres import examples
 from jaxres.errors import InputError, suggest
 from jaxres.files import PathLike
 from jaxres.network import Network
+from jaxres.network.epanet.sidecar import is_sidecar
 from jaxres.plant import Plant
 from jaxres.schema import parse, read_toml
 
@@ -28,7 +29,7 @@ def load(model: PathLike | Network, *, time: float | None = None) -> Plant:
     path = locate(model)
     suffix = path.suffix.lower()
     data = read_toml(path) if suffix == ".toml" else {}
-    if suffix == ".inp" or "inp" in data:
+    if suffix == ".inp" or (suffix == ".toml" and is_sidecar(path, data)):
         return import_module("jaxres.epanet").load(path, data, time=time)
     if time is not None:
         raise InputError(f"{model}: a snapshot time applies only to EPANET models")

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxres.hydraulics.elimination import Graph, PerJunction, PerLink, take
 from jaxres.hydraulics.laws import Coefficients, Law
+from jaxres.hydraulics.regulation import Imbalance, Regulator, Regulators
 
 ZERO = ""
 """The name of the quantity that is always zero, and of the boundary that leaks drain to."""
@@ -42,6 +43,7 @@ class Layout:
     flow_scale: float
     pressure_scale: float
     demands: tuple[tuple[str, str], ...] = field(default=())
+    regulators: tuple[Regulator, ...] = field(default=())
 
 
 class Quantities(NamedTuple):
@@ -57,6 +59,7 @@ class Equations(NamedTuple):
     coefficients: list[Coefficients]
     boundary_drops: Float[Array, "links #cases"]
     demands: Float[Array, "junctions+1 #cases"]
+    setpoints: Float[Array, "regulators #cases"] | None = None
 
 
 class _Run(NamedTuple):
@@ -83,7 +86,11 @@ class Circuit:
         junctions = [node for node in dict.fromkeys(nodes) if node not in self.boundaries]
         number = {node: index for index, node in enumerate([*junctions, *self.boundaries])}
         starts, ends = np.array([(number[link.start], number[link.end]) for link in branches]).T
-        self.graph = Graph(len(junctions), starts, ends)
+        regulating = [self.link_row[regulator.link] for regulator in layout.regulators]
+        self.graph = Graph(len(junctions), starts, ends, regulating)
+        self.regulators = Regulators(self.graph, layout.regulators)
+        self._setpoints = self.indices([regulator.setpoint for regulator in layout.regulators])
+        self.gated_rows = np.flatnonzero([branch.law.gated for branch in branches]).astype(np.int32)
         self.junction_row = dict(zip(junctions, self.graph.position.tolist(), strict=True))
 
         self._held_starts = self.indices([self.boundaries.get(b.start, ZERO) for b in branches])
@@ -130,7 +137,8 @@ class Circuit:
                 {key: _stack([group[key] for group in prepared], counts) for key in prepared[0]}
             )
         held = self.read(quantities, self._held_starts) - self.read(quantities, self._held_ends)
-        return Equations(coefficients, held, self.read(quantities, self._demands))
+        setpoints = self.read(quantities, self._setpoints) if self.layout.regulators else None
+        return Equations(coefficients, held, self.read(quantities, self._demands), setpoints)
 
     def law_drops(self, equations: Equations, flows: PerLink) -> PerLink:
         """The pressure drop that each link's law asks for at these flows."""
@@ -143,6 +151,13 @@ class Circuit:
     def node_drops(self, equations: Equations, pressures: PerJunction) -> PerLink:
         """The pressure drop that the nodes put across each link."""
         return self.graph.drops(pressures) + equations.boundary_drops
+
+    def imbalance(self, equations: Equations, drops: PerLink, pressures: PerJunction) -> Imbalance:
+        """How far each link is from obeying its law, given the `law_drops`."""
+        excess = drops - self.node_drops(equations, pressures)
+        if equations.setpoints is None:
+            return Imbalance(excess)
+        return self.regulators.apply(equations.setpoints, drops, excess, pressures)
 
     def _plan_runs(self, branches: Sequence[Branch]) -> list[_Run]:
         runs, first = [], 0

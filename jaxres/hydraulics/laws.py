@@ -1,5 +1,6 @@
 """Component laws: a link's pressure drop as a rising function of its flow."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,21 @@ class Law(NamedTuple):
 
     drop: Callable[..., Array]
     prepare: Callable[..., Coefficients] = dict
+    gated: bool = False
+
+
+@functools.cache
+def with_gate(drop: Callable[..., Array]) -> Law:
+    """A law for flows from `least` to `most`, beyond which the drop climbs at `shut_slope`.
+
+    This makes a check valve, a flow limiter, or, with both bounds at zero, a shut link.
+    """
+
+    def gated(flow: Array, *, least: Array, most: Array, shut_slope: Array, **own: Array) -> Array:
+        passed = jnp.where(flow <= least, least, jnp.where(flow >= most, most, flow))
+        return drop(passed, **own) + shut_slope * (flow - passed)
+
+    return Law(gated, gated=True)
 
 
 def _quadratic(flow: Array, *, lift: Array, linear: Array, knee: Array, square: Array) -> Array:

@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxres.hydraulics.circuit import Circuit, Equations
-from jaxres.hydraulics.elimination import PerJunction, PerLink, any_rows
+from jaxres.hydraulics.elimination import PerJunction, PerLink, any_rows, take
+from jaxres.hydraulics.regulation import Imbalance
 
 _MOST_ITERATIONS = 100
 _UNDAMPED_ITERATIONS = 20
@@ -17,6 +18,7 @@ _BISECTIONS = 40
 _LEAST_SLOPE = 1e-10  # a stopped pump, or a square law at rest, has none of its own
 _USUAL_DROP = 0.1
 _TRICKLE = 1e-6
+_SETTLED = 1e-4
 _NO_DROP = 1e-11
 _NEXT_TO_ZERO = 1e-30
 
@@ -45,18 +47,24 @@ def iterate(
     def step(state: Iterate) -> Iterate:
         flows, pressures = state.flows, state.pressures
         drops, slopes, curvatures = _expand(circuit, equations, flows)
-        excess = drops - circuit.node_drops(equations, pressures)
+        imbalance = circuit.imbalance(equations, drops, pressures)
+        excess, gains = imbalance.excess, imbalance.gains
         # The chord to where the law's parabola meets the nodes' drop. It is the tangent near the
         # answer, and far from it saves Newton from halving a shut valve's flow twenty times.
         chords = (slopes + jnp.sqrt(abs(slopes**2 - 2 * curvatures * excess))) / 2
+        chords = circuit.regulators.slopes(imbalance, chords)
         least = _least_slope(circuit) + jnp.where(state.iterations == 0, first_slopes, 0.0)
         conductances = 1 / jnp.maximum(chords, least)
         surplus = graph.inflows(flows - conductances * excess) - equations.demands
-        rises = graph.substitute(graph.factor(conductances), surplus)
-        way = conductances * (graph.drops(rises) - excess)
+        rises = graph.substitute(graph.factor(conductances, gains), surplus)
+        way = conductances * (graph.drops(rises, gains) - excess)
         pressures = pressures + rises
         moving = any_rows(abs(way) > tolerance * (layout.flow_scale + abs(flows)))
         moving |= any_rows(abs(rises) > tolerance * (layout.pressure_scale + abs(pressures)))
+        if len(circuit.gated_rows):
+            # A shut gate that is about to open takes a small step, however far it has to go.
+            unsettled = abs(take(excess, circuit.gated_rows)) > _SETTLED * layout.pressure_scale
+            moving |= any_rows(unsettled)
         fraction = lax.cond(
             state.iterations < _UNDAMPED_ITERATIONS,
             lambda: jnp.ones(moving.shape),
@@ -71,7 +79,9 @@ def iterate(
     return lax.while_loop(unfinished, step, start)
 
 
-def tangent_conductances(circuit: Circuit, equations: Equations, flows: PerLink) -> PerLink:
+def tangent_conductances(
+    circuit: Circuit, equations: Equations, flows: PerLink, imbalance: Imbalance | None = None
+) -> PerLink:
     """d flow / d drop for each link at a solution, made finite.
 
     A square law at rest has no resistance to a small enough flow, so the exact derivative would
@@ -82,6 +92,8 @@ def tangent_conductances(circuit: Circuit, equations: Equations, flows: PerLink)
     trickle = jnp.full((circuit.links, 1), _TRICKLE * layout.flow_scale)
     at_rest = abs(drops) < _NO_DROP * layout.pressure_scale
     slopes = jnp.maximum(slopes, jnp.where(at_rest, _expand(circuit, equations, trickle)[1], 0.0))
+    if imbalance is not None:
+        slopes = circuit.regulators.slopes(imbalance, slopes)
     return 1 / jnp.maximum(slopes, _least_slope(circuit))
 
 
@@ -109,11 +121,11 @@ def _search_line(
 
     The steady state minimises a convex function, whose slope along the way is bisected.
     """
-    across = circuit.node_drops(equations, pressures)
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
-        excess = circuit.law_drops(equations, flows + middle * way) - across
+        drops = circuit.law_drops(equations, flows + middle * way)
+        excess = circuit.imbalance(equations, drops, pressures).excess
         too_far = jnp.sum(excess * way, axis=0) > 0
         return jnp.where(too_far, bracket[0], middle), jnp.where(too_far, middle, bracket[1])
 

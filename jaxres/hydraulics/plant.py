@@ -26,7 +26,7 @@ _TOLERANCE = 1e-9
 class Origin:
     """What a plant was made from. It takes no part in choosing compiled code."""
 
-    network: Network = dataclasses.field(compare=False)
+    network: Network | None = dataclasses.field(compare=False)
 
 
 class NetworkPlant(Plant):
@@ -69,6 +69,8 @@ class NetworkPlant(Plant):
     @property
     def network(self) -> Network:
         """The network as it was loaded, before any `with_parameters`."""
+        if self.origin.network is None:
+            raise InputError("this needs a network .toml file, and the model is an EPANET one")
         return self.origin.network
 
     @property
@@ -103,9 +105,7 @@ class NetworkPlant(Plant):
     def solve_cases(self, controls: Array, faults: Array, guess: Array | None) -> Solution:
         quantities = self.quantities(controls, faults)
         start = jnp.zeros((self.state_size, len(controls))) if guess is None else guess.T
-        state, converged = steady_state(
-            self.circuit, quantities, start, jnp.asarray(self.tolerance)
-        )
+        state, converged = self.settle(quantities, start)
         finite = jnp.isfinite(controls).all(axis=1) & jnp.isfinite(faults).all(axis=1)
         outcome = jnp.where(converged, Status.OK.value, Status.NOT_CONVERGED.value)
         status = jnp.where(finite, outcome, Status.BAD_INPUT.value).astype(jnp.int32)
@@ -124,8 +124,17 @@ class NetworkPlant(Plant):
         parameters = jnp.asarray(self.values, dtype=jnp.float64)[:, None]
         return Quantities(parameters, jnp.concatenate([settings, faults.T]))
 
+    def settle(self, quantities: Quantities, start: State) -> tuple[State, Array]:
+        """The steady state, and whether each case converged."""
+        return steady_state(self.circuit, quantities, start, jnp.asarray(self.tolerance))
+
     def measure(self, quantities: Quantities, state: State) -> Float[Array, "sensors cases"]:
         """What the sensors read in a state."""
+        offsets = self.circuit.indices([f"{name}.offset" for name in self.sensor_names])
+        return self.probe(quantities, state) + self.circuit.read(quantities, offsets)
+
+    def probe(self, quantities: Quantities, state: State) -> Float[Array, "sensors cases"]:
+        """What sensors with no offset would read."""
         circuit = self.circuit
         rows, held = [], []
         for sensor, probe in zip(self.sensors, self.probes, strict=True):
@@ -137,9 +146,7 @@ class NetworkPlant(Plant):
                 rows.append(-1 if on_boundary else circuit.links + circuit.junction_row[probe])
         at = np.array(rows, dtype=np.int32)
         solved = jnp.where((at >= 0)[:, None], take(state, np.maximum(at, 0)), 0.0)
-        offsets = circuit.indices([f"{name}.offset" for name in self.sensor_names])
-        constants = (circuit.read(quantities, which) for which in (circuit.indices(held), offsets))
-        return sum(constants, start=solved)
+        return solved + circuit.read(quantities, circuit.indices(held))
 
 
 def _replaced(values: Array, rows: np.ndarray, changes: list[ArrayLike]) -> Array:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxres.hydraulics.circuit import Circuit, Quantities
 from jaxres.hydraulics.elimination import any_rows
 from jaxres.hydraulics.newton import iterate, tangent_conductances
+from jaxres.hydraulics.regulation import Imbalance
 
 State = Float[Array, "links+junctions+1 cases"]
 """Link flows, then junction pressures."""
@@ -41,20 +42,20 @@ def _differentiate(circuit: Circuit, primals: Any, tangents: Any) -> Any:
     state, converged = steady_state(circuit, quantities, guess, tolerance)
     flows, pressures = state[: circuit.links], state[circuit.links :]
 
-    def imbalances(quantities: Quantities) -> tuple[Array, Array]:
+    def imbalances(quantities: Quantities) -> tuple[tuple[Array, Array], Imbalance]:
         equations = circuit.equations(quantities)
-        excess = circuit.law_drops(equations, flows) - circuit.node_drops(equations, pressures)
-        return excess, equations.demands
+        found = circuit.imbalance(equations, circuit.law_drops(equations, flows), pressures)
+        return (found.excess, equations.demands), found
 
-    _, (excess, demands) = jax.jvp(imbalances, (quantities,), (tangents[0],))
-    conductances = tangent_conductances(circuit, circuit.equations(quantities), flows)
-    graph, direct = circuit.graph, -conductances * excess
-    rises = graph.solve(conductances, graph.inflows(direct) - demands)
-    moved = direct + conductances * graph.drops(rises)
+    _, (excess, demands), found = jax.jvp(imbalances, (quantities,), (tangents[0],), has_aux=True)
+    conductances = tangent_conductances(circuit, circuit.equations(quantities), flows, found)
+    graph, direct, gains = circuit.graph, -conductances * excess, found.gains
+    rises = graph.solve(conductances, graph.inflows(direct) - demands, gains)
+    moved = direct + conductances * graph.drops(rises, gains)
     # A link with next to no resistance magnifies the rounding of the pressures at its ends.
     # A second solve restores the balance of flows.
-    correction = graph.solve(conductances, graph.inflows(moved) - demands)
-    moved = moved + conductances * graph.drops(correction)
+    correction = graph.solve(conductances, graph.inflows(moved) - demands, gains)
+    moved = moved + conductances * graph.drops(correction, gains)
     unchanged = np.zeros(converged.shape, jax.dtypes.float0)
     return (state, converged), (jnp.concatenate([moved, rises + correction]), unchanged)
 

@@ -129,17 +129,23 @@ class Network(Spec):
 
 def reachable(sources: Iterable[str], ends: Iterable[tuple[str, str]]) -> set[str]:
     """The nodes that links with these `ends` join to any of `sources`."""
+    return set(neighbourhoods(sources, ends))
+
+
+def neighbourhoods(nodes: Iterable[str], ends: Iterable[tuple[str, str]]) -> dict[str, int]:
+    """Number the connected parts that hold `nodes`, from zero: each node of them, and its part."""
     neighbours = defaultdict(list)
     for start, end in ends:
         neighbours[start].append(end)
         neighbours[end].append(start)
-    frontier = list(sources)
-    reached = set(frontier)
-    while frontier:
-        fresh = set(neighbours[frontier.pop()]) - reached
-        reached |= fresh
-        frontier.extend(fresh)
-    return reached
+    parts: dict[str, int] = {}
+    for number, seed in enumerate(node for node in nodes if node not in parts):
+        parts[seed], frontier = number, [seed]
+        while frontier:
+            fresh = [node for node in neighbours[frontier.pop()] if node not in parts]
+            parts.update(dict.fromkeys(fresh, number))
+            frontier += fresh
+    return parts
 
 
 def read_network(path: PathLike) -> Network:

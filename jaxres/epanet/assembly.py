@@ -1,0 +1,197 @@
+"""Turns a `WaterNetwork` into the solver's terms. Flows and heads stay in the file's units.
+
+Parameters are named `ID.key`, and what can be a control or a fault is named `kind_ID`. The names
+with a space, such as `draw ID`, are worked out from those for each case, by `Wiring`.
+"""
+
+import math
+import statistics
+from collections.abc import Collection, Mapping, Sequence
+
+from jaxres.epanet import constants
+from jaxres.hydraulics import water
+from jaxres.hydraulics.circuit import Branch, Layout
+from jaxres.hydraulics.laws import Law, with_gate
+from jaxres.hydraulics.regulation import Regulator
+from jaxres.network.epanet.model import Pipe, Pump, Valve, WaterNetwork
+from jaxres.network.epanet.operation import Snapshot
+
+MULTIPLIER = "multiplier"
+_FRICTION = {"H-W": water.hazen_williams, "D-W": water.darcy_weisbach, "C-M": water.chezy_manning}
+
+
+def drive_name(name: str, link: Pipe | Pump | Valve) -> str:
+    """The quantity that shuts a link when it is zero."""
+    return f"speed_{name}" if isinstance(link, Pump) else f"open_{name}"
+
+
+def condition_values(network: WaterNetwork, snapshot: Snapshot) -> dict[str, float]:
+    """The demands, levels and heads of a snapshot."""
+    time, junctions = snapshot.time, network.junctions
+    used = (
+        pattern for junction in junctions.values() for base, pattern in junction.demands if base
+    )
+    values = {MULTIPLIER: 1.0}
+    values |= {
+        f"pattern_{name}": network.multiplier(name, time) for name in dict.fromkeys(used) if name
+    }
+    values |= {f"level_{name}": level for name, level in snapshot.levels.items()}
+    values |= {
+        f"reservoir_{name}": reservoir.head * network.multiplier(reservoir.pattern, time)
+        for name, reservoir in network.reservoirs.items()
+    }
+    return values | {
+        f"demand_{name}": network.demand(node, time) for name, node in junctions.items()
+    }
+
+
+def setting_values(
+    network: WaterNetwork, snapshot: Snapshot, gated: Collection[str]
+) -> dict[str, float]:
+    """How the gated links are set in a snapshot."""
+    values = {}
+    for name in gated:
+        link, (is_open, value) = network.links[name], snapshot.settings[name]
+        values[drive_name(name, link)] = (
+            (value or 0.0) if isinstance(link, Pump) else float(is_open)
+        )
+        if isinstance(link, Valve):
+            values[f"setting_{name}"] = value or 0.0
+            values[f"working_{name}"] = float(value is not None)
+    return values
+
+
+def velocity_head(network: WaterNetwork, link: Pipe | Valve) -> float:
+    """The head loss at unit flow, for a loss coefficient of 1."""
+    units = network.units
+    feet = constants.VELOCITY_HEAD / (link.diameter / units.foot_across) ** 4
+    return feet * units.foot / units.cfs**2
+
+
+def _friction(network: WaterNetwork, pipe: Pipe) -> dict[str, float]:
+    units, formula = network.units, network.options.headloss
+    length, diameter = pipe.length / units.foot, pipe.diameter / units.foot_across
+    area = math.pi * diameter**2 / 4
+    if formula == "H-W":
+        feet = 4.727 * length / diameter**4.871
+        exponent = water.HAZEN_WILLIAMS_EXPONENT
+        return {"resistance": feet * units.foot / (pipe.roughness * units.cfs) ** exponent}
+    if formula == "C-M":
+        feet = (pipe.roughness / (1.49 * area)) ** 2 * length / (diameter / 4) ** 1.333
+        return {"resistance": feet * units.foot / units.cfs**2}
+    return {
+        "resistance": pipe.length / (2 * constants.GRAVITY * diameter * (area * units.cfs) ** 2),
+        "roughness": pipe.roughness / (1000 * units.foot * diameter),
+        "laminar_flow": 2000 * network.options.viscosity * area / diameter * units.cfs,
+    }
+
+
+def _pump(network: WaterNetwork, pump: Pump) -> tuple[Law, dict[str, float], tuple[str, ...]]:
+    """A pump's law, its own parameters, and the shared ones that the law takes."""
+    units = network.units
+    if pump.fitted:
+        return with_gate(water.fitted_pump), pump.fitted._asdict(), ("creep",)
+    if pump.power:
+        power = constants.HEAD_FLOW_PER_HORSEPOWER * pump.power / units.horsepower
+        own = {"power": power * units.foot * units.cfs}
+        return with_gate(water.powered_pump), own, ("highest_head",)
+    # EPANET shuts a pump that faces more than the head of its first point.
+    first_flow, first_head = pump.points[0]
+    points = [(0.0, first_head * (1 + 1e-6))] * (first_flow > 0) + list(pump.points)
+    own = {}
+    for at, (flow, head) in enumerate(points):
+        own |= {f"flow_{at}": flow, f"head_{at}": head}
+    return with_gate(water.tabled_pump), own, ()
+
+
+class Parts:
+    """A network's branches and their parameters. Only the links in `gated` can shut."""
+
+    def __init__(self, network: WaterNetwork, gated: Collection[str]) -> None:
+        units = network.units
+        self.network, self.branches = network, list[Branch]()
+        self.values = {
+            "creep": constants.CREEP * units.cfs,
+            "shut_slope": constants.SHUT_SLOPE * units.foot / units.cfs,
+            "open_slope": constants.OPEN_SLOPE * units.foot / units.cfs,
+            "highest_head": constants.ABSURD_HEAD * units.foot,
+            "emitter_exponent": network.options.emitter_exponent,
+        }
+        self.outlets: list[tuple[str, str]] = []
+        pipes = (link for link in network.links.values() if isinstance(link, Pipe))
+        self._minor_losses = any(pipe.minor_loss for pipe in pipes)
+        for name, link in network.links.items():
+            self._add_link(name, link, name in gated)
+        for name, junction in network.junctions.items():
+            if junction.emitter:
+                self.values[f"{name}.emitter"] = junction.emitter * self.emitter_unit
+                self.add_emitter(f"emitter {name}", name, f"{name}.emitter")
+
+    @property
+    def emitter_unit(self) -> float:
+        """What turns a coefficient for pressure into one for head."""
+        return self.network.units.emitter_pressure_per_head**self.network.options.emitter_exponent
+
+    def add_emitter(self, name: str, node: str, coefficient: str, creep: str = "creep") -> None:
+        """An opening to the air at a junction's elevation."""
+        outlet, law = f"outlet {name}", Law(water.emitter)
+        self.values[f"{node}.elevation"] = self.network.junctions[node].elevation
+        self.outlets.append((outlet, f"{node}.elevation"))
+        arguments = {"coefficient": coefficient, "exponent": "emitter_exponent", "creep": creep}
+        if not self.network.options.emitter_backflow:
+            self.values |= {"no_flow": -self.values["creep"], "any_flow": math.inf}
+            arguments |= {"least": "no_flow", "most": "any_flow", "shut_slope": "shut_slope"}
+            law = with_gate(water.emitter)
+        self.branches.append(Branch(name, node, outlet, law, tuple(arguments.items())))
+
+    def _add_link(self, name: str, link: Pipe | Pump | Valve, gated: bool) -> None:
+        if isinstance(link, Pump):
+            law, own, shared = _pump(self.network, link)
+            derived = {"speed": f"speed {name}"}
+        elif isinstance(link, Valve):
+            law, own, shared = with_gate(water.valve), {}, ("creep", "open_slope")
+            derived = {"loss": f"loss {name}"}
+        else:
+            drop = _FRICTION[self.network.options.headloss]
+            law, own, shared = Law(drop), _friction(self.network, link), ("creep",)
+            derived = {"minor_loss": f"{name}.minor_loss"} if self._minor_losses else {}
+            if gated:
+                law, derived = with_gate(drop), {"minor_loss": f"loss {name}"}
+        if not isinstance(link, Pump) and derived:
+            self.values[f"{name}.minor_loss"] = link.minor_loss * velocity_head(self.network, link)
+        if gated:
+            derived |= {
+                "least": f"least {name}",
+                "most": f"most {name}",
+                "shut_slope": "shut_slope",
+            }
+        self.values |= {f"{name}.{key}": value for key, value in own.items()}
+        arguments = {key: f"{name}.{key}" for key in own} | {key: key for key in shared} | derived
+        self.branches.append(Branch(name, link.start, link.end, law, tuple(arguments.items())))
+
+    def layout(self, values: Mapping[str, float], inputs: Sequence[str]) -> Layout:
+        network = self.network
+        regulators = (
+            Regulator(name, f"setpoint {name}", reduces=link.kind == "PRV")
+            for name, link in network.links.items()
+            if isinstance(link, Valve) and link.kind in ("PRV", "PSV")
+        )
+        stores = ((name, f"head {name}") for name in (*network.reservoirs, *network.tanks))
+        return Layout(
+            branches=tuple(self.branches),
+            boundaries=(*stores, *self.outlets),
+            parameters=tuple(values),
+            inputs=tuple(inputs),
+            flow_scale=flow_scale(network),
+            pressure_scale=128 * network.units.foot,
+            demands=tuple((name, f"draw {name}") for name in network.junctions),
+            regulators=tuple(regulators),
+        )
+
+
+def flow_scale(network: WaterNetwork) -> float:
+    """The flow of a foot a second in a usual pipe, to a power of two."""
+    units = network.units
+    diameters = [link.diameter for link in network.links.values() if not isinstance(link, Pump)]
+    feet = statistics.median(diameters or [units.foot_across]) / units.foot_across
+    return 2.0 ** round(math.log2(math.pi * feet**2 / 4 * units.cfs))

@@ -1,0 +1,116 @@
+"""From an `.inp` file, and the TOML file beside it, to a Plant."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxres.epanet.assembly import Parts, condition_values, setting_values
+from jaxres.epanet.choices import Choices, choose, sensors_of
+from jaxres.epanet.plant import EpanetPlant
+from jaxres.epanet.wiring import Leaks, Wiring
+from jaxres.errors import ConvergenceError, InputError
+from jaxres.hydraulics.circuit import Circuit
+from jaxres.hydraulics.plant import Origin
+from jaxres.network.epanet import WaterNetwork, read_inp
+from jaxres.network.epanet.model import Pipe
+from jaxres.network.epanet.operation import Balance, Snapshot, snapshot_at
+from jaxres.network.epanet.sidecar import Sidecar, Uncertainty, is_sidecar
+from jaxres.plant import Status
+from jaxres.schema import parse, read_toml
+
+_TOLERANCE = 1e-6
+
+
+def load(path: Path, data: Mapping[str, Any], *, time: float | None = None) -> EpanetPlant:
+    """Open an `.inp`, or a sidecar whose content is `data`. `time` overrules the sidecar's."""
+    inp, source = path, path
+    if path.suffix.lower() == ".inp" and (beside := path.with_suffix(".toml")).is_file():
+        content = read_toml(beside)
+        if is_sidecar(beside, content) and content.get("inp", path.name) == path.name:
+            source, data = beside, content
+    sidecar = parse(Sidecar, data, source)
+    if path.suffix.lower() != ".inp":
+        inp = path.parent / sidecar.inp if sidecar.inp else path.with_suffix(".inp")
+    time = sidecar.time if time is None else time
+    if not (math.isfinite(time) and time >= 0):
+        raise InputError(f"{path}: the snapshot's time must be zero or more seconds, not {time:g}")
+    network = read_inp(inp)
+    snapshot = snapshot_at(network, time, _snapshot_solver(network))
+    choices = choose(network, snapshot, sidecar, str(source))
+    opened = (entry.name[5:] for entry in choices.controls if entry.name.startswith("open_"))
+    shut = (name for name, setting in snapshot.settings.items() if not setting.open)
+    return _plant(network, snapshot, choices, {*opened, *shut}, sidecar.uncertainty)
+
+
+def _plant(
+    network: WaterNetwork,
+    snapshot: Snapshot,
+    choices: Choices,
+    switched: Collection[str],
+    uncertainty: Uncertainty,
+) -> EpanetPlant:
+    """`switched` names the links, plain pipes among them, that are shut or may be."""
+    gated = {
+        name: link
+        for name, link in network.links.items()
+        if not isinstance(link, Pipe)
+        or (link.check_valve or name in switched)
+        or (link.start in network.tanks or link.end in network.tanks)
+    }
+    parts, wiring = Parts(network, gated), Wiring(network, snapshot, gated, choices.leaks)
+    for node in choices.leaks.nodes if choices.leaks.emitter_unit else ():
+        parts.add_emitter(f"leak {node}", node, f"coefficient {node}")
+    inputs = [entry.name for entry in (*choices.controls, *choices.faults)]
+    values = parts.values | _operating_values(network, snapshot, gated)
+    values |= {f"{sensor.name}.offset": 0.0 for sensor in choices.sensors}
+    for name in inputs:
+        values.pop(name, None)
+    circuit = Circuit(parts.layout(values, [*inputs, *wiring.derived_names]))
+    names = [sensor.name for sensor in choices.sensors]
+    return EpanetPlant(
+        controls=choices.controls,
+        faults=choices.faults,
+        sensors=choices.sensors,
+        circuit=circuit,
+        probes=tuple(name.partition("_")[2] for name in names),
+        origin=Origin(None),
+        values=np.array(list(values.values()), dtype=float),
+        tolerance=np.array(_TOLERANCE),
+        wiring=wiring,
+        gauges=frozenset(name for name in names if name.startswith("pressure_")),
+        uncertainty=uncertainty,
+        start=np.zeros(circuit.links + circuit.graph.junctions + 1),
+    )
+
+
+def _operating_values(
+    network: WaterNetwork, snapshot: Snapshot, gated: Collection[str]
+) -> dict[str, float]:
+    return condition_values(network, snapshot) | setting_values(network, snapshot, gated)
+
+
+def _snapshot_solver(network: WaterNetwork) -> Callable[[Snapshot], Balance]:
+    """Solves one snapshot after another, with a plant that is built at the first call."""
+    plant, state = None, None
+
+    def solve(snapshot: Snapshot) -> Balance:
+        nonlocal plant, state
+        if plant is None:
+            switched = {control.link for control in network.controls}
+            switched |= {name for name, link in network.links.items() if not link.setting.open}
+            everything = Choices((), (), sensors_of(network, {}, network.source), Leaks())
+            plant = _plant(network, snapshot, everything, switched, Uncertainty())
+            state = plant.start
+        changed = plant.with_parameters(_operating_values(network, snapshot, plant.wiring.gated))
+        solution = changed.solve(guess=state)
+        if not solution.converged:
+            cause = Status(int(solution.status)).message
+            raise ConvergenceError(f"{network.source}: at {snapshot.time:g} s: {cause}")
+        state, values = np.asarray(solution.state), np.asarray(solution.sensors).tolist()
+        heads = dict(zip(network.nodes, values, strict=False))
+        return Balance(heads, dict(zip(network.links, values[len(heads) :], strict=True)))
+
+    return solve

@@ -1,0 +1,111 @@
+"""A snapshot of an EPANET network as a Plant."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxres.epanet.wiring import Read, Wiring
+from jaxres.hydraulics import NetworkPlant
+from jaxres.hydraulics.circuit import Quantities
+from jaxres.hydraulics.elimination import any_rows, put, take
+from jaxres.hydraulics.steady import State
+from jaxres.network.epanet import WaterNetwork
+from jaxres.network.epanet.sidecar import Uncertainty
+from jaxres.plant import ModelError, Solution
+
+
+class EpanetPlant(NetworkPlant):
+    """A `NetworkPlant` whose pressures are heads. A sensor on a node that is cut off reads NaN.
+
+    `gauges` names the sensors that read a pressure, and not a head.
+    """
+
+    wiring: Wiring = eqx.field(static=True)
+    gauges: frozenset[str] = eqx.field(static=True)
+    uncertainty: Uncertainty = eqx.field(static=True)
+    start: Float[Array | np.ndarray, " state"]  # where a cold solve begins
+
+    @property
+    def water_network(self) -> WaterNetwork:
+        return self.wiring.network
+
+    def for_batches(self) -> Self:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
+        if traced or self.start.any():
+            return self
+        return dataclasses.replace(self, start=np.nan_to_num(self.solve().state))
+
+    def for_fitting(self) -> Self:
+        return NetworkPlant.for_fitting(self.for_batches())
+
+    def solve_cases(self, controls: Array, faults: Array, guess: Array | None) -> Solution:
+        start = jnp.broadcast_to(self.start, (len(controls), self.state_size))
+        if guess is not None:
+            start = jnp.where(any_rows(abs(guess.T) > 0)[:, None], guess, start)
+        return super().solve_cases(controls, faults, start)
+
+    def quantities(
+        self, controls: Array, faults: Array, surplus: Array | None = None
+    ) -> Quantities:
+        """`surplus` is a share to add to each junction's demand."""
+        given = super().quantities(controls, faults)
+        patterns = [name[8:] for name in self.control_names if name.startswith("pattern_")]
+        derived = self.wiring.derive(self._reader(given), patterns, surplus)
+        whole = [jnp.broadcast_to(rows, (len(rows), len(controls))) for rows in derived]
+        return Quantities(given.parameters, jnp.concatenate([given.inputs, *whole]))
+
+    def probe(self, quantities: Quantities, state: State) -> Float[Array, "sensors cases"]:
+        wiring, circuit, network = self.wiring, self.circuit, self.water_network
+        rows = np.array([circuit.link_row[name] for name in wiring.gated], dtype=np.int32)
+        gates, flows = wiring.gates(self._reader(quantities)), take(state, rows)
+        seen = put(state, rows, jnp.where(wiring.passing(gates, flows), flows, 0.0))
+        values = super().probe(quantities, seen)
+        probes = list(zip(self.sensors, self.probes, strict=True))
+        if self.gauges:
+            gauge = np.array([[sensor.name in self.gauges] for sensor in self.sensors])
+            floors = [
+                [network.nodes[at].elevation if s.name in self.gauges else 0] for s, at in probes
+            ]
+            pressures = (values - np.array(floors)) * network.units.pressure_per_head
+            values = jnp.where(gauge, pressures, values)
+        zones = [0 if sensor.kind == "flow" else wiring.zones.of_node[at] for sensor, at in probes]
+        if not any(zones):
+            return values
+        drops = circuit.node_drops(circuit.equations(quantities), state[circuit.links :])
+        known = wiring.known_zones(gates, flows, take(drops, rows))
+        return jnp.where(take(known, np.array(zones, dtype=np.int32)), values, jnp.nan)
+
+    def model_error(self, controls: Array, faults: Array) -> ModelError | None:
+        """The readings' shift for one standard deviation of each demand."""
+        spread = self.uncertainty
+        if not (spread.demand or spread.total_demand or spread.base_demand):
+            return None
+        junctions, cases = len(self.water_network.junctions), len(controls)
+        start = jnp.broadcast_to(self.start[:, None], (self.state_size, cases))
+
+        def readings(surplus: Array) -> Array:
+            quantities = self.quantities(controls, faults, surplus)
+            return self.measure(quantities, self.settle(quantities, start)[0])
+
+        # One adjoint solve for each sensor gives its answer to every demand, in every case.
+        pull_back = jax.vjp(readings, jnp.zeros((junctions, cases)))[1]
+        (shifts,) = jax.vmap(lambda row: pull_back(jnp.outer(row, jnp.ones(cases))))(
+            jnp.eye(len(self.sensors))
+        )
+        shifts = shifts.transpose(2, 0, 1)
+        per_row = [spread.total_demand * shifts.sum(axis=2, keepdims=True)]
+        per_row += [spread.demand * shifts] if spread.demand else []
+        shared = spread.base_demand * shifts if spread.base_demand else shifts[..., :0]
+        return ModelError(jnp.concatenate(per_row, axis=2), shared)
+
+    def _reader(self, quantities: Quantities) -> Read:
+        def read(names: Sequence[str]) -> Array:
+            return self.circuit.read(quantities, self.circuit.indices(names))
+
+        return read

@@ -1,0 +1,185 @@
+"""From a case's settings, levels and demands to what the solver's laws take."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxres.epanet import constants
+from jaxres.epanet.assembly import MULTIPLIER, drive_name, velocity_head
+from jaxres.epanet.zones import Zones
+from jaxres.hydraulics.circuit import ZERO
+from jaxres.hydraulics.elimination import take
+from jaxres.network.epanet.model import Pipe, Pump, Valve, WaterNetwork
+from jaxres.network.epanet.operation import Snapshot
+
+Rows = Float[Array, "rows #cases"]
+Read = Callable[[Sequence[str]], Rows]
+"""The values of named quantities."""
+
+_SHUT = 1e-3  # an opening or a speed below this
+_SEAT_LEAKAGE = 1e-7  # of the largest emitter leak
+_NO_SETPOINT = 1e30
+
+
+class Gates(NamedTuple):
+    """For each link that can shut, the arguments of its law."""
+
+    least: Rows
+    most: Rows
+    loss: Rows
+    speed: Rows
+    setpoint: Rows
+
+
+class Leaks(NamedTuple):
+    """The junctions that can leak. With an `emitter_unit`, a leak's size is a coefficient."""
+
+    nodes: tuple[str, ...] = ()
+    largest: float = 0.0
+    emitter_unit: float | None = None
+
+
+class Wiring:
+    """The static part of an EPANET plant. Equal wirings share their compiled code."""
+
+    def __init__(
+        self, network: WaterNetwork, snapshot: Snapshot, gated: Collection[str], leaks: Leaks
+    ) -> None:
+        self.network, self.snapshot, self.leaks = network, snapshot, leaks
+        self.gated = {name: network.links[name] for name in gated}
+        self.zones = Zones(network, self.gated)
+        contents = (network.options, *network.nodes.items(), *network.links.items())
+        self._key = (contents, tuple(network.patterns.items()), snapshot.time, tuple(gated), leaks)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or (isinstance(other, Wiring) and self._key == other._key)
+
+    @property
+    def derived_names(self) -> list[str]:
+        """The rows of `derive`."""
+        network = self.network
+        names = [f"draw {name}" for name in network.junctions]
+        names += [f"head {name}" for name in (*network.reservoirs, *network.tanks)]
+        names += [f"{key} {name}" for key in Gates._fields for name in self.gated]
+        return names + [
+            f"coefficient {name}" for name in self.leaks.nodes if self.leaks.emitter_unit
+        ]
+
+    def derive(self, read: Read, patterns: Collection[str], surplus: Rows | None) -> list[Rows]:
+        """`patterns` are the ones that are inputs; `surplus` is a share added to each demand."""
+        network, leaks = self.network, self.leaks
+        draws = self._demands(read, patterns)
+        if surplus is not None:
+            draws = draws * (1 + surplus)
+        emitters = []
+        if leaks.emitter_unit:
+            sizes = read([f"leak_{name}" for name in leaks.nodes])
+            emitters = [leaks.emitter_unit * (sizes + _SEAT_LEAKAGE * leaks.largest)]
+        elif leaking := set(leaks.nodes):
+            draws += read(
+                [f"leak_{node}" if node in leaking else ZERO for node in network.junctions]
+            )
+        gates = self.gates(read)
+        if self.zones.count > 1:
+            draws *= take(self._served(gates), self.zones.of_nodes(network.junctions))
+        reservoirs = read([f"reservoir_{name}" for name in network.reservoirs])
+        floors = _column([tank.elevation for tank in network.tanks.values()])
+        tanks = read([f"level_{name}" for name in network.tanks]) + floors
+        return [draws, reservoirs, tanks, *gates, *emitters]
+
+    def gates(self, read: Read) -> Gates:
+        units, links = self.network.units, self.gated
+        kinds = _column([_kind(link) for link in links.values()], dtype=str)
+
+        def of_valves(prefix: str) -> Rows:
+            return read([prefix + n if isinstance(v, Valve) else ZERO for n, v in links.items()])
+
+        drive = read([drive_name(name, link) for name, link in links.items()])
+        shut, drive = drive < _SHUT, jnp.maximum(drive, _SHUT)
+        setting, working = of_valves("setting_"), (of_valves("working_") > 0) & ~shut
+        regulates = working & np.isin(kinds, ("PRV", "PSV"))
+
+        start_empty, start_full = self._tank_states(read, [link.start for link in links.values()])
+        end_empty, end_full = self._tank_states(read, [link.end for link in links.values()])
+        one_way = np.isin(kinds, ("CV", "pump")) | regulates | start_full | end_empty
+        creep = constants.CREEP * units.cfs
+        limit = jnp.where(working & (kinds == "FCV"), setting, jnp.inf)
+        least = jnp.where(shut, 0.0, jnp.where(one_way, -creep, -jnp.inf))
+        most = jnp.where(shut, 0.0, jnp.where(start_empty | end_full, creep, limit))
+
+        heads = _column(
+            [0 if isinstance(v, Pump) else velocity_head(self.network, v) for v in links.values()]
+        )
+        own = read([ZERO if isinstance(v, Pump) else f"{n}.minor_loss" for n, v in links.items()])
+        # A part-open link loses what its jet gains, as in a sudden expansion.
+        throttling = heads * (1 / drive - 1) ** 2
+        loss = jnp.where(working & (kinds == "TCV"), heads * setting, own) + throttling
+
+        held = [link.end if _kind(link) == "PRV" else link.start for link in links.values()]
+        floors = _column([self.network.nodes[node].elevation for node in held])
+        idle = np.where(kinds == "PRV", _NO_SETPOINT, -_NO_SETPOINT)
+        setpoint = jnp.where(regulates, floors + setting / units.pressure_per_head, idle)
+        return Gates(least, most, loss, drive, setpoint)
+
+    def known_zones(self, gates: Gates, flows: Rows, drops: Rows) -> Array:
+        """The zones whose heads mean something, given the gated links' solved flows and drops."""
+        # A drop is absurd where a valve starves a zone, or a pump of constant power has no outlet.
+        sane = abs(drops) < constants.ABSURD_HEAD * self.network.units.foot
+        conducts = (gates.least < flows) & (flows < gates.most) & sane
+        return self._served(gates) & self.zones.joined(conducts)
+
+    def passing(self, gates: Gates, flows: Rows) -> Array:
+        """False for the gated links whose flow is only what seeps through them when shut."""
+        forwards, backwards = self._ways(gates)
+        return jnp.where(flows > 0, forwards, backwards)
+
+    def _ways(self, gates: Gates) -> tuple[Array, Array]:
+        creep = constants.CREEP * self.network.units.cfs
+        return gates.most > creep, gates.least < -creep
+
+    def _served(self, gates: Gates) -> Array:
+        return self.zones.served(*self._ways(gates))
+
+    def _demands(self, read: Read, patterns: Collection[str]) -> Rows:
+        network = self.network
+        demands = read([f"demand_{name}" for name in network.junctions])
+        shares = [
+            [(base, pattern) for base, pattern in junction.demands if base and pattern in patterns]
+            for junction in network.junctions.values()
+        ]
+        numbers = {pattern: number for number, pattern in enumerate(patterns)}
+        nominal = _column([network.multiplier(name, self.snapshot.time) for name in patterns])
+        changes = read([f"pattern_{name}" for name in patterns]) - nominal
+        for rank in range(max(map(len, shares), default=0)):
+            bases = _column([own[rank][0] if rank < len(own) else 0.0 for own in shares])
+            rows = [numbers[own[rank][1] or ""] if rank < len(own) else 0 for own in shares]
+            change = take(changes, np.array(rows, dtype=np.int32))
+            demands = demands + network.options.demand_multiplier * bases * change
+        return demands * read([MULTIPLIER])
+
+    def _tank_states(self, read: Read, nodes: Sequence[str]) -> tuple[Array, Array]:
+        """Whether each node is a tank that can give no more, and one that can take no more."""
+        tanks = [self.network.tanks.get(node) for node in nodes]
+        levels = read([f"level_{node}" if node in self.network.tanks else ZERO for node in nodes])
+        lowest = _column([tank.lowest if tank else -np.inf for tank in tanks])
+        highest = _column(
+            [tank.highest if tank and not tank.overflows else np.inf for tank in tanks]
+        )
+        return levels <= lowest, levels >= highest
+
+
+def _kind(link: Pipe | Pump | Valve) -> str:
+    if isinstance(link, Pipe):
+        return "CV" if link.check_valve else "pipe"
+    return link.kind if isinstance(link, Valve) else "pump"
+
+
+def _column(values: Sequence[object], dtype: type = float) -> np.ndarray:
+    return np.array(values, dtype=dtype).reshape(-1, 1)

@@ -1,0 +1,108 @@
+"""The laws of water mains, as EPANET has them: a head loss for each flow, in any units.
+
+Each has a `creep`, a tiny flow around which its power law is rounded off, so that still water
+has a resistance and Newton's method converges as fast there as elsewhere.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+HAZEN_WILLIAMS_EXPONENT = 1.852
+
+
+def _power(base: Array, exponent: Array | float) -> Array:
+    # XLA's CPU backend runs this twice as fast as its own power.
+    return jnp.exp(exponent * jnp.log(base))
+
+
+def _magnitude(flow: Array, creep: Array) -> Array:
+    return jnp.sqrt(flow**2 + creep**2)
+
+
+def hazen_williams(
+    flow: Array, *, resistance: Array, creep: Array, minor_loss: Array | None = None
+) -> Array:
+    friction = resistance * _power(flow**2 + creep**2, (HAZEN_WILLIAMS_EXPONENT - 1) / 2)
+    if minor_loss is None:
+        return flow * friction
+    return flow * (friction + minor_loss * _magnitude(flow, creep))
+
+
+def chezy_manning(
+    flow: Array, *, resistance: Array, creep: Array, minor_loss: Array | float = 0.0
+) -> Array:
+    return (resistance + minor_loss) * flow * _magnitude(flow, creep)
+
+
+def darcy_weisbach(
+    flow: Array,
+    *,
+    resistance: Array,
+    roughness: Array,
+    laminar_flow: Array,
+    creep: Array,
+    minor_loss: Array | float = 0.0,
+) -> Array:
+    """`roughness` is relative to the diameter; at `laminar_flow` the Reynolds number is 2,000.
+
+    The friction factor is Hagen and Poiseuille's below that, Swamee and Jain's above twice that,
+    and Dunlop's cubic between.
+    """
+    size = _magnitude(flow, creep)
+    ratio = size / laminar_flow
+    inside_log = roughness / 3.7 + 5.74 * _power(2000 * jnp.maximum(ratio, 2), -0.9)
+    turbulent = (math.log(10) / 2 / jnp.log(inside_log)) ** 2
+    # Below 4,000 these two are taken at 4,000, where the cubic meets the turbulent law.
+    steepness = 2 + 3.6 * 5.74 / 4000**0.9 / (inside_log * jnp.log(inside_log))
+    a, b = turbulent, turbulent * steepness
+    cubic = (0.032 - 3 * a + b / 2) * ratio - 0.128 + 13 * a - 2 * b
+    cubic = (cubic * ratio + 0.128 - 17 * a + 2.5 * b) * ratio + 7 * a - b
+    factor = jnp.where(ratio < 1, 0.032 / ratio, jnp.where(ratio < 2, cubic, turbulent))
+    return (factor * resistance + minor_loss) * flow * size
+
+
+def valve(flow: Array, *, loss: Array, open_slope: Array, creep: Array) -> Array:
+    return flow * (open_slope + loss * _magnitude(flow, creep))
+
+
+def emitter(flow: Array, *, coefficient: Array, exponent: Array, creep: Array) -> Array:
+    """The flow is `coefficient` times the head to the `exponent`."""
+    size = _magnitude(flow, creep)
+    return flow / size * _power(size / coefficient, 1 / exponent)
+
+
+def fitted_pump(
+    flow: Array, *, speed: Array, shutoff_head: Array, droop: Array, exponent: Array, creep: Array
+) -> Array:
+    at_full_speed = flow / speed
+    fall = droop * at_full_speed * _power(at_full_speed**2 + creep**2, (exponent - 1) / 2)
+    return speed**2 * (fall - shutoff_head)
+
+
+def tabled_pump(flow: Array, *, speed: Array, **points: Array) -> Array:
+    """Straight lines through `flow_0`, `head_0`, `flow_1` and so on, continued past both ends."""
+    at_full_speed = flow / speed
+    flows, heads = (
+        [points[f"{axis}_{at}"] for at in range(len(points) // 2)] for axis in ("flow", "head")
+    )
+
+    def line(at: int) -> Array:
+        slope = (heads[at + 1] - heads[at]) / (flows[at + 1] - flows[at])
+        return heads[at] + slope * (at_full_speed - flows[at])
+
+    head = line(0)
+    for at in range(1, len(flows) - 1):
+        head = jnp.where(at_full_speed > flows[at], line(at), head)
+    return -(speed**2) * head
+
+
+def powered_pump(flow: Array, *, speed: Array, power: Array, highest_head: Array) -> Array:
+    """Head times flow is `power`, but from `highest_head` to zero flow the tangent is followed."""
+    power = power * speed**3
+    least = power / highest_head
+    usual = flow > least
+    return jnp.where(
+        usual, -power / jnp.where(usual, flow, least), highest_head * (flow / least - 2)
+    )

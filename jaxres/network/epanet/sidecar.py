@@ -1,0 +1,66 @@
+"""The TOML file beside an `.inp`, which picks its sensors, leaks and controls."""
+
+from collections.abc import Collection, Iterable, Mapping
+from fnmatch import filter as matching
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from jaxres.errors import InputError, suggest
+from jaxres.network.components import Name, Number, Positive
+from jaxres.schema import Spec
+
+Share = Annotated[Number, Field(ge=0, le=1)]
+
+
+class Leaks(Spec):
+    """The junctions that may leak. A leak's size is a flow, or an emitter's coefficient."""
+
+    at: tuple[Name, ...] = ("*",)
+    law: Literal["flow", "emitter"] = "flow"
+    largest: Positive | None = None
+
+
+class Uncertainty(Spec):
+    """Standard deviations of the demands, as shares of their values.
+
+    `demand` is each junction's own and `total_demand` is common to all; both are new in every
+    row of a log. `base_demand` is each junction's own, and holds for a whole window.
+    """
+
+    demand: Share = 0.0
+    total_demand: Share = 0.0
+    base_demand: Share = 0.0
+
+
+class Sidecar(Spec):
+    """Names may be patterns with `*` and `?`. `sensors` gives each sensor's noise."""
+
+    format: Literal[1] = 1
+    inp: Name | None = None
+    time: Annotated[Number, Field(ge=0)] = 0.0
+    sensors: dict[Name, Positive] = Field(default_factory=dict)
+    controls: tuple[Name, ...] | None = None
+    conditions: tuple[Name, ...] = ("*",)
+    ranges: dict[Name, tuple[Number, Number]] = Field(default_factory=dict)
+    stuck: tuple[Name, ...] = ()
+    leaks: Leaks = Field(default_factory=Leaks)
+    uncertainty: Uncertainty = Field(default_factory=Uncertainty)
+
+
+def select(patterns: Iterable[str], known: Collection[str], place: str, noun: str) -> list[str]:
+    """The known names that the patterns pick, in the patterns' order. Each must pick some."""
+    chosen: list[str] = []
+    for pattern in patterns:
+        found = [pattern] if pattern in known else matching(known, pattern)
+        if not found and pattern != "*":
+            raise InputError(f"{place}: there is no {noun} {pattern!r}{suggest(pattern, known)}")
+        chosen += found
+    return list(dict.fromkeys(chosen))
+
+
+def is_sidecar(path: Path, data: Mapping[str, Any]) -> bool:
+    """Whether a TOML file names an `.inp`, or lies beside one and is no other kind of model."""
+    other_kind = data.keys() & {"boundaries", "fmu", "modelica"}
+    return "inp" in data or (not other_kind and path.with_suffix(".inp").is_file())
