@@ -1,0 +1,281 @@
+"""Anytime solving: runs of the batched search in turn, with every plan checked before it counts."""
+
+import itertools
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from jaxres.batching import Progress
+from jaxres.errors import InputError
+from jaxres.files import PathLike
+from jaxres.planning.pddl.checking import FINER, GoalUndone, checked_plan
+from jaxres.planning.pddl.compiler import compile_task
+from jaxres.planning.pddl.plans import PddlResult, TimedPlan
+from jaxres.planning.pddl.simulator import Cascade, Flaw, Simulator
+from jaxres.planning.pddl.sources import Attachable, Posed, pose
+from jaxres.planning.pddl.space import WAIT, Strategy, TaskSpace, is_dead_end, replay
+from jaxres.planning.search import Found, search
+from jaxres.precision import float64
+
+_LANES = 256
+_FIRST_STATES = 25_000  # of one run; each pass over the strategies allows four times as many
+_WIDE_FROM_STATES = 1_000_000
+_STATE_NUMBERS = 1 << 24  # that the open list may hold
+_MOST_HALVINGS = 8
+_GOALS_KEPT = 3
+_PATIENCE = 0.1  # the share of the budget that may pass with no better plan
+
+
+@float64
+def solve_pddl(
+    domain: PathLike,
+    problem: PathLike,
+    *,
+    step: float | None = None,
+    attach: Attachable | Sequence[Attachable] | None = None,
+    budget: float = 30.0,
+    first: bool = False,
+    on_plan: Callable[[TimedPlan], None] | None = None,
+    progress: Progress | None = None,
+) -> PddlResult:
+    """Plan for a PDDL+ problem, given as two files or as two texts (see docs/pddl.md).
+
+    `step` is the time between decisions: by default the one that the files name, or 1. `attach`
+    takes Plants, models' names and `Attachment`s, in place of the model that the files name.
+    The search takes at most `budget` seconds, compilation aside, and ends sooner at the `first`
+    plan or when plans stop improving. `on_plan` hears of each better plan.
+
+    >>> from jaxres.planning.pddl import solve_pddl
+    >>> domain = '''(define (domain tank) (:predicates (open)) (:functions (level))
+    ...     (:action open :precondition (not (open)) :effect (open))
+    ...     (:process fill :precondition (open) :effect (increase (level) (* #t 2))))'''
+    >>> problem = "(define (problem half) (:init (= (level) 0)) (:goal (= (level) 5)))"
+    >>> print(solve_pddl(domain, problem, first=True).plan, end="")
+    ; metric: 2.5
+    0.000: (open)
+    2.500: @PlanEND
+    """
+    for name, value in (("step", step), ("budget", budget)):
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"{name}: give a finite number above 0, not {value:g}")
+    posed = pose(domain, problem, attach)
+    simulator = Simulator(posed.task, posed.attach_one)
+    try:
+        with np.errstate(all="ignore"):
+            simulator.restart(1.0)
+    except Flaw as flaw:
+        raise InputError(f"{posed.task.source}: {flaw}") from None
+    if not posed.task.goal:
+        message = "no plan exists (proved): nothing can make the goal true"
+        return PddlResult((), True, message, tuple(posed.notes), 0, 0.0)
+    solver = _Solver(posed, simulator, step or posed.step or 1.0, budget, on_plan, progress)
+    return solver.solve(first)
+
+
+class _Solver:
+    def __init__(
+        self,
+        posed: Posed,
+        simulator: Simulator,
+        step: float,
+        budget: float,
+        on_plan: Callable[[TimedPlan], None] | None,
+        progress: Progress | None,
+    ) -> None:
+        self.posed, self.task, self.simulator = posed, posed.task, simulator
+        self.budget, self.on_plan, self.progress = budget, on_plan, progress
+        machine = compile_task(self.task, step)
+        self.space = TaskSpace.of(self.task, machine, posed.attached, _LANES)
+        self.seed = self.space.seed(self.task)
+        self.base = Strategy(step)  # refined as plans fail their check
+        self.halvings = 0
+        self.plans: list[TimedPlan] = []
+        self.notes = list(posed.notes)
+        self.flaw: Flaw | None = None
+        self.proved = self.finished = False
+        self.cost_of_a_move = 1.0
+        self.states, self.searching, self.spent, self.improved_at = 0, 0.0, 0.0, 0.0
+
+    def solve(self, first: bool) -> PddlResult:
+        if self.posed.attached:
+            self._sweep(first)
+        else:
+            self._explore()
+            if self.plans and not first:
+                self._improve()
+        if self.task.events and not (first and self.plans):
+            self._look_for_cascade()
+        plans, notes = tuple(self.plans), tuple(dict.fromkeys(self.notes))
+        return PddlResult(plans, self.proved, self._message(), notes, self.states, self.searching)
+
+    @property
+    def _over(self) -> bool:
+        return self.finished or self.spent >= self.budget
+
+    def _explore(self) -> None:
+        """Try strategies that fail in different ways, ever longer, until one gives a plan."""
+        for turn in itertools.count():
+            states = _FIRST_STATES * 4**turn
+            tactics = [(1.0, 1e-3, 52), (10.0, 1e-3, 4), (1.0, 1.0, 52), (1.0, 1e-3, 2)]
+            tactics += [(0.1, 1e-3, 3 + turn)] * (turn > 0)
+            for stretch, breadth, bits in tactics:
+                if stretch != 1 and not self.task.temporal:
+                    continue
+                strategy = self.base._replace(
+                    step=self.base.step * stretch, breadth=breadth, bits=min(bits, 52)
+                )
+                found = self._run(strategy, states, first=True)
+                if found.complete and stretch == 1 and not len(found.costs):
+                    self._exhausted(found)
+                if self.plans or self._over:
+                    return
+
+    def _exhausted(self, found: Found) -> None:
+        """Every state at this step has been seen, and none is a goal."""
+        dead = found.generated == 1 and is_dead_end(self.space, self.seed)
+        if dead or not self.task.temporal:
+            self.proved, self.finished = not self.flaw, True
+        else:
+            self._refine()
+
+    def _refine(self) -> None:
+        self.halvings += 1
+        self.finished = self.halvings > _MOST_HALVINGS or not self.task.temporal
+        if self.posed.attached:  # decisions keep their times, and the physics is sampled finer
+            self.base = self.base._replace(samples=2 * self.base.samples)
+        else:
+            self.base = self.base._replace(step=self.base.step / 2)
+
+    def _improve(self) -> None:
+        """Search below the best cost, with ever less weight on the distance to the goal."""
+        for turn in itertools.count():
+            for weight in (4.0, 1.0, 0.0):
+                strategy = self.base._replace(thrift=1.0, greed=weight * self.cost_of_a_move)
+                found = self._run(strategy, _FIRST_STATES * 4**turn, first=False)
+                if found.complete and strategy.step == self.base.step:
+                    self.proved = not self.task.temporal and not self.flaw
+                    return
+                if self._over:
+                    return
+            if self.spent - self.improved_at > _PATIENCE * self.budget:
+                return
+
+    def _sweep(self, first: bool) -> None:
+        """With attachments: beams through time, with more room for actions at each instant."""
+        for turn in itertools.count():
+            before = self.spent
+            for greed in (1e-3, 0.0):
+                strategy = self.base._replace(thrift=1.0, greed=greed, bits=min(4 + turn, 52))
+                found = self._run(strategy, math.inf, first=not self.plans, patience=8 * 3**turn)
+                if found.complete and not self.plans and not len(found.costs):
+                    self.proved = found.generated == 1 and is_dead_end(self.space, self.seed)
+                    self.finished = self.proved or turn > _MOST_HALVINGS
+                if self._over or (first and self.plans):
+                    return
+            idle = turn > 1 and self.improved_at <= before
+            hopeless = 1.5 * (self.spent - before) > self.budget - self.spent
+            if self.plans and (found.complete or idle or hopeless):
+                return
+
+    def _search(
+        self, strategy: Strategy, states: float, seconds: float, first: bool, patience: int | None
+    ) -> Found:
+        wide = states >= _WIDE_FROM_STATES and patience is None
+        width = _LANES * (8 if wide else 1)
+        backlog = min(width * (32 if wide else 8), _STATE_NUMBERS // self.space.machine.size)
+        began: list[float] = []
+
+        def report(*_: float) -> None:
+            began.append(time.perf_counter())  # the first report comes after compilation
+            if self.progress:
+                done = min(self.spent + began[-1] - began[0], self.budget)
+                self.progress(round(1000 * done), round(1000 * self.budget))
+
+        found = search(
+            self.space.following(strategy),
+            self.seed,
+            width=min(width, backlog),
+            backlog=backlog,
+            keep=_GOALS_KEPT,
+            memory=1 << (22 if wide else 19),
+            patience=patience,
+            max_states=states,
+            seconds=seconds,
+            first=first,
+            report=report,
+        )
+        self.states += found.generated
+        self.searching += found.seconds
+        self.spent += found.seconds
+        return found
+
+    def _run(
+        self, strategy: Strategy, states: float, *, first: bool, patience: int | None = None
+    ) -> Found:
+        """Search, and keep the best of what is found that passes the check."""
+        found = self._search(strategy, states, self.budget - self.spent, first, patience)
+        spacing = min(strategy.step, self.base.step) / FINER
+        spacing /= strategy.samples if self.posed.attached else 1
+        for cost, columns in zip(found.costs, found.moves, strict=True):
+            moves = replay(self.space.following(strategy), self.seed, columns)
+            began = time.perf_counter()
+            try:
+                plan = checked_plan(self.simulator, moves, strategy.step, spacing, self.posed.sign)
+            except Flaw as flaw:
+                self.flaw = flaw
+                continue
+            finally:
+                self.spent += time.perf_counter() - began
+            self.base = self.base._replace(ceiling=cost - 1e-9 * max(abs(cost), 1))
+            self.cost_of_a_move = abs(cost) / max(len(moves), 1)
+            self._keep(plan)
+            return found
+        if len(found.costs) and strategy.step <= self.base.step:
+            self.notes.append(f"a plan failed its check, and the step was refined: {self.flaw}")
+            if isinstance(self.flaw, GoalUndone) and not self.base.earliest:
+                self.base = self.base._replace(earliest=self.task.literal_times[-1])
+            else:
+                self._refine()
+        return found
+
+    def _keep(self, plan: TimedPlan) -> None:
+        if plan in self.plans:
+            return
+        self.plans.append(plan)
+        self.plans.sort(key=lambda one: (round(self.posed.sign * one.metric, 6), len(one.actions)))
+        if self.plans[0] is plan:
+            self.improved_at = self.spent
+            if self.on_plan:
+                self.on_plan(plan)
+
+    def _look_for_cascade(self) -> None:
+        """The search drops states whose events never stop. Find one, so that the user hears."""
+        strategy = self.base._replace(greed=0.0, breadth=1.0, ceiling=math.inf, seeks_cascade=True)
+        patience = 2 if self.posed.attached else None
+        found = self._search(strategy, _FIRST_STATES, _PATIENCE * self.budget, True, patience)
+        for columns in found.moves[:1]:
+            with np.errstate(all="ignore"), suppress(Flaw):
+                try:
+                    self.simulator.restart(strategy.step / FINER)
+                    for move in replay(self.space.following(strategy), self.seed, columns):
+                        self.simulator.advance(move.time)
+                        if move.action != WAIT:
+                            self.simulator.apply(self.task.actions[move.action])
+                    self.simulator.advance(self.simulator.time + strategy.step / FINER)
+                except Cascade as cascade:
+                    self.notes.append(f"plans are left out that lead to {cascade}")
+
+    def _message(self) -> str:
+        if self.plans:
+            return "the plan is optimal (proved)" if self.proved else "the best plan that was found"
+        if self.proved:
+            return "no plan exists (proved): no state that can be reached meets the goal"
+        cause = "the budget ran out: try a larger one, or another step"
+        if self.finished:
+            cause = "the search ran out of states, at finer steps too"
+        if self.flaw:
+            cause += f"; the last plan that it found failed its check: {self.flaw}"
+        return f"no plan was found, but it is not proved that none exists: {cause}"

@@ -1,0 +1,288 @@
+"""A compiled task as a space for the batched search: its moves are the actions and a wait."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxres.planning.hashing import fingerprint
+from jaxres.planning.pddl.attachments import Attached
+from jaxres.planning.pddl.machine import Columns, Flags, Lanes, Machine, Passage, lost, same
+from jaxres.planning.pddl.task import CLOCK, Task
+from jaxres.planning.pddl.terms import ROUNDING, slopes
+from jaxres.planning.search import Assessment, Space
+
+ACTION_COST = 1e-6  # of plans that are equally good, the shortest wins
+NO_MOVE, WAIT = -1, -2
+ALL_BITS = 52
+
+_STALL = 1e-3  # a wait this much shorter than a step made no headway
+_MOST_STALLS = 3  # after these, processes are chattering about a limit, and time is pushed on
+_MOST_PIECES = 1000
+_FAR = 1e6
+
+
+class Strategy(NamedTuple):
+    """How one run of the search behaves. None of it shapes the compiled code."""
+
+    step: float
+    greed: float = 1.0  # the weights, in a state's priority, of its distance from the goal,
+    thrift: float = 0.0  # of its cost,
+    breadth: float = 0.0  # and of the moves that led to it
+    bits: int = ALL_BITS  # states whose moving numbers agree to these bits are of one niche
+    samples: int = 2  # how often attachments run in a step
+    ceiling: float = np.inf  # only plans that cost less are wanted
+    earliest: float = 0.0  # only plans that end no sooner are wanted
+    seeks_cascade: bool = False  # the goal is a state whose events never stop
+
+
+class Tags(NamedTuple):
+    """What the search knows of each state besides its variables. It is stored as one array."""
+
+    move: Any = NO_MOVE  # the action that led here, or WAIT
+    watch: Any = -1  # what cut that wait short
+    actions: Any = 0
+    depth: Any = 0
+    skip: Any = 0  # this is a copy of a state, made to try its actions beyond the first few
+    stalls: Any = 0
+    outlook: Any = 0  # the priority that waiting suggests, with attachments
+    goal: Any = 0
+    cost: Any = 0
+    distance: Any = 0
+    endless: Any = 0
+
+    @classmethod
+    def of(cls, packed: Any) -> "Tags":
+        return cls(*(packed[..., column] for column in range(len(cls._fields))))
+
+    def packed(self) -> Array:
+        return jnp.stack(jnp.broadcast_arrays(*self), axis=-1, dtype=jnp.float64)
+
+
+class States(NamedTuple):
+    values: Float[Array, "*states variables"]
+    tags: Float[Array, "*states tags"]
+
+
+class TaskSpace(Space):
+    """With attachments, the search is a beam through time in which near states count as one."""
+
+    machine: Machine
+    attached: Attached | None
+    relevant: Bool[np.ndarray, " variables"]
+    moving: Bool[np.ndarray, " variables"]
+    prices: Float[np.ndarray, " variables"]  # the linear part of the cost
+    temporal: Bool[np.ndarray, ""]
+    cost_never_falls: Bool[np.ndarray, ""]
+    strategy: Strategy
+    lanes: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, task: Task, machine: Machine, attached: Attached | None, lanes: int) -> "TaskSpace":
+        places, outputs = np.arange(machine.size), set(task.attached_outputs)
+        relevant = task.relevant
+        if attached:  # what is set anew before time passes tells no two states apart
+            relevant = relevant - (outputs - set(task.attached_inputs))
+        prices = np.zeros(machine.size)
+        for at, slope in slopes(task.cost).items():
+            prices[at] = np.nan_to_num(slope)
+        return cls(
+            machine,
+            attached,
+            np.isin(places, list(relevant)),
+            np.isin(places, list(task.flowing | outputs)),
+            prices,
+            np.array(task.temporal),
+            np.array(task.cost_never_falls),
+            Strategy(1.0),
+            lanes,
+        ).following(Strategy(1.0))
+
+    def following(self, strategy: Strategy) -> "TaskSpace":
+        arrays = Strategy(*(np.array(value, float) for value in strategy))  # type: ignore[arg-type]
+        return eqx.tree_at(lambda space: space.strategy, self, arrays)
+
+    def seed(self, task: Task) -> States:
+        values = np.pad(task.initial, (0, self.machine.size - len(task.initial)))
+        return States(values[None], np.array([Tags()], float))  # type: ignore[arg-type]
+
+    @property
+    def simulation_batch(self) -> int:
+        return self.lanes
+
+    def successors(self, states: States) -> tuple[States, Bool[Array, "states moves"]]:
+        values, tags = states.values.T, Tags.of(states.tags)
+        count = min(len(self.machine.targets), 16 if self.attached else 8)
+        acted, action, more = self.machine.act(values, tags.skip, count)
+        # Where time does not pass by itself, each action takes one unit of it.
+        acted = acted + ((np.arange(self.machine.size) == CLOCK) & ~self.temporal)
+        waiting = self.temporal & (tags.skip == 0)
+        passage, outlook = jax.lax.cond(
+            waiting.any(),
+            lambda: self._wait(values, tags),
+            lambda: (Passage(values, waiting, jnp.full(len(waiting), -1)), tags.outlook),
+        )
+        stalled = passage.values[CLOCK] - values[CLOCK] < _STALL * self.strategy.step
+        outlook = jnp.where(waiting, outlook, tags.outlook)
+        onward = Tags(actions=tags.actions, depth=tags.depth + 1, outlook=outlook)
+        column = Tags(*(jnp.asarray(part)[..., None] for part in onward))
+        after_action = column._replace(move=action, actions=column.actions + 1)
+        after_wait = column._replace(
+            move=WAIT,
+            watch=passage.watch[:, None],
+            stalls=jnp.where(stalled, tags.stalls + 1, 0)[:, None],
+            outlook=(2 * outlook - self._standing(tags))[:, None],  # as if it waited once more
+        )
+        moves = [
+            (acted, after_action.packed(), action >= 0),
+            (passage.values.T[:, None], after_wait.packed(), (waiting & passage.allowed)[:, None]),
+        ]
+        if count < len(self.machine.targets):
+            copy = column._replace(skip=tags.skip[:, None] + count, depth=tags.depth[:, None])
+            moves.append((states.values[:, None], copy.packed(), more[:, None]))
+        children, marks, allowed = (jnp.concatenate(p, axis=1) for p in zip(*moves, strict=True))
+        return States(children, marks), allowed
+
+    def _wait(self, values: Columns, tags: Tags) -> tuple[Passage, Lanes]:
+        until = _next_multiple(values[CLOCK], self.strategy.step)
+        if self.attached is None:
+            return self.machine.flow(values, until, tags.stalls < _MOST_STALLS), tags.outlook
+        passage = self._wait_attached(self.attached, values, until)
+        [(_, cost, distance)] = self.machine.verdict(passage.values)
+        outlook = self._standing(tags._replace(cost=cost, distance=distance))
+        return passage, jnp.where(passage.allowed & ~jnp.isnan(outlook), outlook, _FAR)
+
+    def _wait_attached(self, attached: Attached, start: Columns, until: Lanes) -> Passage:
+        """A step in pieces. Attachments run before each piece and after the last, then events."""
+        spacing, inputs = self.strategy.step / self.strategy.samples, attached.inputs
+
+        def one_piece(carry: tuple) -> tuple:
+            count, values, previous, going, sound = carry
+            fresh = jax.lax.cond(
+                (count == 0) | ~jnp.stack([same(values[at], previous[at]) for at in inputs]).all(),
+                lambda: attached(values),
+                lambda: values,
+            )
+            settled = self.machine.settle(jnp.where(going, fresh, values))
+            sound &= ~going | ~(lost(values, settled.values) | settled.endless)
+            now = settled.values[CLOCK]
+            going &= sound & (now < until)
+            limit = jnp.minimum(_next_multiple(now, spacing), until)
+            limit = jnp.where(until - limit < ROUNDING * spacing, until, limit)
+            watchful = going & (count < 4 * self.strategy.samples + 2 * _MOST_STALLS)
+            passage = self.machine.flow(settled.values, limit, watchful)
+            # After an event the attachments run again, since their inputs may have jumped.
+            moves = going & ~settled.fired & passage.allowed
+            after = jnp.where(moves, passage.values, settled.values)
+            return count + 1, after, values, moves | (going & settled.fired), sound
+
+        yes = jnp.ones(len(until), bool)
+        _, values, _, going, sound = jax.lax.while_loop(
+            lambda carry: carry[3].any() & (carry[0] < _MOST_PIECES),
+            one_piece,
+            (0, start, start, yes, yes),
+        )
+        allowed = sound & ~going & (values[CLOCK] > start[CLOCK])
+        return Passage(values, allowed, jnp.full(len(until), -1))
+
+    def simulate(self, states: States) -> States:
+        values, _, endless = self.machine.settle(states.values.T)
+        [(goal, cost, distance)] = self.machine.verdict(values)
+        spoilt = endless | lost(states.values.T, values)
+        tags = Tags.of(states.tags)._replace(
+            goal=(goal > 0.5) & ~spoilt,
+            cost=cost,
+            distance=jnp.where(spoilt, jnp.inf, distance),
+            endless=endless,
+        )
+        return States(values.T, tags.packed())
+
+    def identity(self, states: States) -> tuple[Any, Lanes]:
+        values, tags = states.values, Tags.of(states.tags)
+        spent = jnp.nan_to_num(values) @ self.prices + ACTION_COST * tags.actions
+        early = jnp.minimum(values[:, CLOCK], self.strategy.earliest)
+        if self.attached:
+            marks = jnp.stack([tags.skip, values[:, CLOCK], tags.move == WAIT], axis=1)
+            return (self._coarse(values), marks), spent
+        rounded = jnp.where(self.relevant, jnp.round(values / ROUNDING), 0)
+        return (rounded, jnp.stack([tags.skip, early], axis=1)), spent
+
+    def _coarse(self, values: Array) -> Array:
+        bits = jax.lax.bitcast_convert_type(jnp.round(values / ROUNDING) + 0.0, jnp.uint64)
+        dropped = jnp.where(self.moving, ALL_BITS - self.strategy.bits, 0).astype(jnp.uint64)
+        return jnp.where(self.relevant, bits >> dropped, 0)
+
+    def _standing(self, tags: Tags) -> Lanes:
+        """A priority with attachments. A dead end keeps its cost: it may be next to a good state."""
+        distance = jnp.where(jnp.isfinite(tags.distance), tags.distance, _FAR)
+        return self.strategy.thrift * tags.cost + self.strategy.greed * distance
+
+    def assess(self, states: States) -> Assessment:
+        tags, strategy = Tags.of(states.tags), self.strategy
+        cost = jnp.where(jnp.isnan(tags.cost), _FAR, tags.cost) + ACTION_COST * tags.actions
+        wanted, seeking = cost < strategy.ceiling, strategy.seeks_cascade > 0
+        ends = (tags.goal > 0) & (tags.skip == 0) & ~jnp.isnan(tags.cost)
+        ends &= states.values[:, CLOCK] >= strategy.earliest
+        goal: Flags = jnp.where(seeking, tags.endless > 0, ends & wanted)
+        alive = jnp.isfinite(tags.distance) & ~(self.cost_never_falls & (ends | ~wanted))
+        bound = jnp.where(self.cost_never_falls, cost, -jnp.inf)
+        if self.attached:
+            priority = tags.outlook + ACTION_COST * strategy.thrift * tags.actions
+            return Assessment(alive, goal, cost, priority, later=tags.move == WAIT, bound=bound)
+        priority = strategy.greed * tags.distance + strategy.thrift * cost
+        priority += strategy.breadth * tags.depth
+        niche = fingerprint((self._coarse(states.values), tags.skip, goal))
+        return Assessment(alive, goal, cost, priority, niche=niche, bound=bound)
+
+
+def _next_multiple(time: Lanes, spacing: Any) -> Lanes:
+    return (jnp.floor(time / spacing + ROUNDING) + 1) * spacing
+
+
+class Move(NamedTuple):
+    """An action's index or WAIT, the time after it, and the watch that cut a wait short or -1."""
+
+    action: int
+    time: float
+    watch: int
+
+
+_REPLAYED_A_CALL = 64
+
+
+def is_dead_end(space: TaskSpace, seed: States) -> bool:
+    """Whether the distance to the goal proves that there is no way there."""
+    states, _ = _replay(space, seed, np.full(_REPLAYED_A_CALL, NO_MOVE), np.array(1))
+    return bool(np.isinf(Tags.of(np.asarray(states.tags[0])).distance))
+
+
+def replay(space: TaskSpace, seed: States, columns: list[int]) -> list[Move]:
+    """What the search's moves were: it only numbers each state's successors."""
+    moves, states = [], seed
+    script = [NO_MOVE, *columns]  # the seed has yet to be simulated
+    for start in range(0, len(script), _REPLAYED_A_CALL):
+        part = script[start : start + _REPLAYED_A_CALL]
+        padded = np.pad(part, (0, _REPLAYED_A_CALL - len(part)))
+        states, trail = _replay(space, states, padded, np.array(len(part)))
+        moves += [Move(int(a), t, int(w)) for a, t, w in np.asarray(trail)[: len(part)].tolist()]
+    return [move for move in moves if move.action != NO_MOVE]
+
+
+@eqx.filter_jit
+def _replay(space: TaskSpace, seed: States, columns: Array, count: Array) -> tuple[States, Array]:
+    def one_move(turn: Array, carry: tuple[States, Array]) -> tuple[States, Array]:
+        states, trail = carry
+        children, column = space.successors(states)[0], columns[turn]
+        chosen = jax.tree.map(
+            lambda own, each: jnp.where(column == NO_MOVE, own, each[:, column]), states, children
+        )
+        states = space.simulate(chosen)
+        tags = Tags.of(states.tags[0])
+        return states, trail.at[turn].set(
+            jnp.stack([tags.move, states.values[0, CLOCK], tags.watch])
+        )
+
+    return jax.lax.fori_loop(0, count, one_move, (seed, jnp.zeros((len(columns), 3))))

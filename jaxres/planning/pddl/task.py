@@ -1,0 +1,178 @@
+"""A ground problem. Its state is one vector of floats, in which atoms are 1 or 0."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxres.planning.pddl.lists import Place
+from jaxres.planning.pddl.problem import Effect
+from jaxres.planning.pddl.terms import (
+    COMPARISONS,
+    TRUE,
+    Formula,
+    Term,
+    conjuncts,
+    make,
+    minus,
+    negate,
+    parts,
+    slopes,
+    variables,
+)
+
+CLOCK = 0
+"""The place of the time in the state."""
+
+
+class Operator(NamedTuple):
+    """A ground happening. A durative action is a "start", a "process" and an "end" of one name.
+
+    The other roles are "action", "event" and "timed", which is an event for timed literals. The
+    `duration` of a start holds its least and its greatest, as the state before it gives them.
+    """
+
+    role: str
+    name: str
+    condition: Formula
+    effects: tuple[Effect, ...]
+    place: Place | None = None
+    duration: tuple[Formula, ...] = ()
+
+    def formulas(self) -> Iterator[Formula]:
+        yield self.condition
+        yield from self.duration
+        for effect in self.effects:
+            yield from (effect.condition, effect.value)
+
+    def rewritten(self, change: Callable[[Formula], Formula]) -> "Operator":
+        """With every formula changed, and without the effects that then can do nothing."""
+        effects = []
+        for effect in self.effects:
+            target, condition = change(effect.target), change(effect.condition)
+            if isinstance(target, Term) and condition:
+                effects.append(Effect(effect.op, target, change(effect.value), condition))
+        return self._replace(
+            condition=change(self.condition),
+            effects=tuple(effects),
+            duration=tuple(map(change, self.duration)),
+        )
+
+    def interferes(self, other: "Operator") -> bool:
+        """Whether one changes what the other reads or changes, so that their order may matter."""
+        own, others = (variables(*(e.target for e in each.effects)) for each in (self, other))
+        return bool(own & (others | variables(*other.formulas()))) or bool(
+            others & variables(*self.formulas())
+        )
+
+
+class Watch(NamedTuple):
+    """Time may stop where `gap` rises through zero, if `armed` held when it began to pass."""
+
+    gap: Formula
+    armed: Formula
+
+
+@dataclass(frozen=True)
+class Task:
+    """Formulas here read the state through the term ("variable", place).
+
+    `invariant` holds while time passes, and `room` is how long it may pass before a durative
+    action has to end or a timed literal comes. `cost` is the metric, turned so that less is
+    better. With `ordered`, happenings at one time take effect in the order of the plan's lines,
+    as validators have it for domains with processes or events.
+    """
+
+    source: str
+    leaves: tuple[Term, ...]
+    initial: np.ndarray
+    actions: tuple[Operator, ...]
+    events: tuple[Operator, ...]
+    processes: tuple[Operator, ...]
+    invariant: Formula
+    room: Formula
+    goal: Formula
+    cost: Formula
+    literal_times: tuple[float, ...]
+    attached_inputs: tuple[int, ...]
+    attached_outputs: tuple[int, ...]
+    ordered: bool
+
+    @property
+    def temporal(self) -> bool:
+        """Whether waiting can change anything."""
+        return bool(self.processes or self.attached_outputs)
+
+    @cached_property
+    def flowing(self) -> set[int]:
+        """The variables that processes change."""
+        return variables(*(each.target for process in self.processes for each in process.effects))
+
+    @cached_property
+    def changes(self) -> dict[int, list[tuple[Operator, Effect]]]:
+        """What may change each variable."""
+        found: dict[int, list[tuple[Operator, Effect]]] = {at: [] for at in range(len(self.leaves))}
+        for operator in (*self.actions, *self.events, *self.processes):
+            for effect in operator.effects:
+                found[effect.target.args[0]].append((operator, effect))
+        return found
+
+    @cached_property
+    def relevant(self) -> set[int]:
+        """The variables that bear on what can happen next, or on the cost of it."""
+        operators = (*self.actions, *self.events, *self.processes)
+        found = variables(self.goal, self.invariant, self.room, *(o.condition for o in operators))
+        found |= set(self.attached_inputs)
+        waiting = list(found | variables(self.cost))
+        found |= {at for at, slope in slopes(self.cost).items() if np.isnan(slope)}
+        while waiting:
+            for _, effect in self.changes[waiting.pop()]:
+                new = variables(effect.condition, effect.value) - found
+                found |= new
+                waiting += new
+        return found
+
+    @cached_property
+    def cost_never_falls(self) -> bool:
+        """True only where that is plain from the effects."""
+        for at, slope in slopes(self.cost).items():
+            amounts = [
+                np.nan if effect.op == "assign" or isinstance(effect.value, Term) else effect.value
+                for _, effect in self.changes[at]
+            ]
+            amounts += [1.0] * (at == CLOCK) + [np.nan] * (at in self.attached_outputs)
+            if not all(slope * amount >= 0 for amount in amounts):
+                return False
+        return True
+
+    @cached_property
+    def switches(self) -> tuple[Watch, ...]:
+        """Where an event may fire, or a process start or stop."""
+        found = [w for event in self.events for w in self._watches(event.condition)]
+        for process in self.processes:
+            gates = [make("and", process.condition, each.condition) for each in process.effects]
+            for gate in dict.fromkeys(gates):
+                found += self._watches(gate) + self._watches(gate, turn=negate)
+        return tuple(dict.fromkeys(found))
+
+    @cached_property
+    def watches(self) -> tuple[Watch, ...]:
+        """The switches, and where an action or the goal may become possible."""
+        wanted = [self.goal, *(action.condition for action in self.actions)]
+        chances = [] if self.attached_outputs else [w for c in wanted for w in self._watches(c)]
+        return tuple(dict.fromkeys([*self.switches, *chances]))
+
+    def _watches(
+        self, condition: Formula, turn: Callable[[Formula], Formula] = lambda same: same
+    ) -> list[Watch]:
+        moving = [part for part in conjuncts(condition) if variables(part) & self.flowing]
+        guard = make("and", TRUE, *(part for part in conjuncts(condition) if part not in moving))
+        found = []
+        for comparison in parts(turn(make("and", *moving)), COMPARISONS):
+            if comparison.op != "!=" and variables(comparison) & self.flowing:
+                [gap], armed = comparison.args, make("and", guard, negate(comparison))
+                sides = (gap, minus(gap)) if comparison.op == "=" else (gap,)
+                found += [Watch(side, armed) for side in sides]
+        return found
