@@ -69,6 +69,7 @@ class Status(enum.IntEnum):
     BAD_INPUT = 2
     CRASHED = 3
     TIMED_OUT = 4
+    OUT_OF_RANGE = 5
 
     @property
     def message(self) -> str:
@@ -79,6 +80,7 @@ class Status(enum.IntEnum):
             "an input is not a finite number",
             "the model crashed or reported an error: check that these settings are in its range",
             "the model did not answer in time: raise its timeout",
+            "an input is outside the range that the surrogate was trained on: use the true model",
         )[self]
 
 
