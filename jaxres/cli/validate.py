@@ -35,7 +35,7 @@ def command(
     plot: options.Plot = None,
     json: options.Json = False,
 ) -> None:
-    """Compare a model with an FMU on random and corner-case points. Exit status 1 if they differ."""
+    """Compare a model with an FMU on random and corner cases. Exit status 1 if they differ."""
     from jaxres.fmi import validate
     from jaxres.loading import load
 

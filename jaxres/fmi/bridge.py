@@ -4,6 +4,7 @@ A tangent is a linear primitive of its own. So forward mode costs one directiona
 only its transpose, in reverse mode, needs a Jacobian.
 """
 
+import _thread
 import functools
 from collections.abc import Callable
 from typing import Any, Literal
@@ -30,6 +31,15 @@ def evaluate(pool: Pool, controls: Array, faults: Array) -> Float[Array, "cases 
 # Its operands are the controls, the faults and, but for values, a direction or sensors' weights.
 # `free` lists the inputs that the direction can move.
 _call = Primitive("fmu")
+
+
+class _Interrupted(Exception):
+    """Ctrl-C in a callback, where XLA turns any exception into an error of its own.
+
+    When XLA drops this one, the interrupt is sent again, and so reaches the caller as itself.
+    """
+
+    __del__ = staticmethod(_thread.interrupt_main)
 
 
 def _width(pool: Pool, mode: _Mode) -> int:
@@ -60,7 +70,10 @@ def _eagerly(*operands: Any, **params: Any) -> Array:
 def _staged(*operands: Array, **params: Any) -> Array:
     # The callback may run on a thread where float64 is off, so its result travels as raw words.
     def host(*arrays: np.ndarray) -> tuple[np.ndarray]:
-        result = np.ascontiguousarray(_on_host(*arrays, **params))
+        try:
+            result = np.ascontiguousarray(_on_host(*arrays, **params))
+        except KeyboardInterrupt:
+            raise _Interrupted from None
         return (result.view(np.uint32).reshape(*result.shape, 2),)
 
     shape = (len(operands[0]), _width(params["pool"], params["mode"]), 2)

@@ -9,34 +9,62 @@ import subprocess
 import tempfile
 import zipfile
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
+from itertools import takewhile
 from pathlib import Path
 
 import fmpy
 
 from jaxres import __version__
 from jaxres.errors import InputError, JaxresError, require
-from jaxres.files import PathLike, atomic_path, cache_folder, read_bytes
+from jaxres.files import PathLike, atomic_path, cache_folder, read_bytes, read_text
 from jaxres.fmi.modelica import LIBRARY
 
 _DATA = LIBRARY.parent
 _TOOL_CHAIN = ("build", "codegen", "expressions", "flatten", "names", "sorting")
-_FLAGS = ("-O2", "-fno-math-errno", "-shared", "-fPIC", "-fvisibility=hidden")
+_LONGEST_FULLY_OPTIMISED = 500_000  # characters of C, past which -O2 takes long and gains little
+_FLAGS = ("-fno-math-errno", "-shared", "-fPIC", "-fvisibility=hidden")
 
 
-def build(
-    text: str, source: PathLike, *, model: str | None = None, libraries: Sequence[PathLike] = ()
-) -> Path:
-    """The cached FMU of a Modelica model. `source` names the text in messages."""
-    roots = _roots(libraries)
-    digest = hashlib.sha256(repr((__version__, fmpy.platform_tuple, model, text)).encode())
+@dataclass(frozen=True)
+class _Job:
+    text: str
+    source: str  # names the text in messages
+    libraries: Sequence[Path]
+    model: str | None = None
+    home: Path | None = None  # the text's file, if it is one class of a package
+
+
+def build_text(text: str, source: PathLike) -> Path:
+    """The cached FMU of a model on our own library. `source` names the text in messages."""
+    return _build(_Job(text, str(source), [LIBRARY]))
+
+
+def build_file(file: Path, model: str | None, libraries: Sequence[PathLike]) -> Path:
+    """The cached FMU of a Modelica file, which finds its own package and our library unasked."""
+    text, roots = read_text(file), [Path(library).resolve() for library in libraries]
+    for root, given in zip(roots, libraries, strict=True):
+        if not _modelica_files(root):
+            raise InputError(f"{given}: no Modelica library is there")
+    packages = list(takewhile(lambda up: (up / "package.mo").is_file(), file.resolve().parents))
+    if packages and not any(packages[-1].is_relative_to(root) for root in roots):
+        roots.append(packages[-1])
+    if not any(held.name == LIBRARY.name for root in roots for held in _modelica_files(root)):
+        copy = file.with_name(LIBRARY.name)
+        roots.append(copy if copy.is_file() else LIBRARY)
+    return _build(_Job(text, str(file), roots, model, file.resolve() if packages else None))
+
+
+def _build(job: _Job) -> Path:
+    digest = hashlib.sha256(repr((__version__, fmpy.platform_tuple, job.model, job.text)).encode())
     recipe = [_DATA.with_name(f"{name}.py") for name in _TOOL_CHAIN] + sorted(_DATA.glob("*.c"))
-    for file in recipe + [file for root in roots for file in _modelica_files(root)]:
+    for file in recipe + [file for root in job.libraries for file in _modelica_files(root)]:
         digest.update(file.name.encode() + hashlib.sha256(read_bytes(file)).digest())
     token = digest.hexdigest()[:32]
     target = _cache() / f"{token}.fmu"
     if not zipfile.is_zipfile(target):
-        _compile(text, str(source), model, roots, token, target)
+        _compile(job, token, target)
     return target
 
 
@@ -52,16 +80,6 @@ def _cache() -> Path:
 @cache
 def _temporary_cache() -> tempfile.TemporaryDirectory:
     return tempfile.TemporaryDirectory(prefix="jaxres-")
-
-
-def _roots(libraries: Sequence[PathLike]) -> list[Path]:
-    """The user's libraries, and ours unless they hold a copy of it."""
-    roots = [Path(library) for library in libraries]
-    for root in roots:
-        if not _modelica_files(root):
-            raise InputError(f"{root}: no Modelica library is there")
-    has_ours = any(file.name == LIBRARY.name for root in roots for file in _modelica_files(root))
-    return roots if has_ours else [*roots, LIBRARY]
 
 
 def _modelica_files(root: Path) -> list[Path]:
@@ -80,35 +98,41 @@ def _compiler() -> list[str]:
     )
 
 
-def _compile(
-    text: str, source: str, model: str | None, roots: list[Path], token: str, target: Path
-) -> None:
-    compiler = _compiler()
+def _generate(job: _Job, token: str, empty_folder: Path) -> tuple[str, bytes, str]:
+    """The FMU's identifier, its model description and its C code."""
     for module in ("rumoca", "casadi"):
         require(module, "modelica")
     from jaxres.fmi import codegen, flatten, sorting
 
-    name, equations = flatten.flatten(text, source, model, roots)
-    if not equations.outputs:
-        raise InputError(f"{source}: the model has no sensor or top-level output")
-    identifier = re.sub(r"[^A-Za-z0-9_]|^(?=\d)", "_", name)[:60]
+    # Away from its folder, a model is not upset by other files that happen to lie beside it.
+    file = job.home or empty_folder / "model.mo"
     try:
+        name, equations = flatten.flatten(job.text, file, job.model, job.libraries)
+        if not equations.outputs:
+            raise InputError("the model has no sensor or top-level output")
+        identifier = re.sub(r"[^A-Za-z0-9_]|^(?=\d)", "_", name)[:60]
         equations = sorting.reduce(equations)
         description = codegen.model_description(equations, name, identifier, token)
-        code = codegen.c_code(equations, token)
+        return identifier, description, codegen.c_code(equations, token)
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        raise InputError(f"{job.source}: {error}") from None
     except RecursionError:
-        raise InputError(f"{source}: an expression is nested too deeply") from None
+        raise InputError(f"{job.source}: an expression is nested too deeply") from None
+
+
+def _compile(job: _Job, token: str, target: Path) -> None:
+    compiler = _compiler()
     with tempfile.TemporaryDirectory(prefix="jaxres-") as folder:
+        identifier, description, code = _generate(job, token, Path(folder))
         Path(folder, "model.c").write_text(code, encoding="utf-8")
         binary = Path(folder, identifier + fmpy.sharedLibraryExtension)
         headers = Path(fmpy.__file__).with_name("c-code")
         files = [f"-I{folder}", f"-I{headers}", str(_DATA / "fmu.c"), "-o", str(binary), "-lm"]
-        done = subprocess.run([*compiler, *_FLAGS, *files], capture_output=True, check=False)
+        level = "-O2" if len(code) <= _LONGEST_FULLY_OPTIMISED else "-O1"
+        done = subprocess.run([*compiler, level, *_FLAGS, *files], capture_output=True, check=False)
         if done.returncode or not binary.exists():
             complaint = done.stderr.decode(errors="replace")[-2000:]
-            raise JaxresError(f"{source}: the C compiler {compiler[0]!r} failed\n{complaint}")
+            raise JaxresError(f"{job.source}: the C compiler {compiler[0]!r} failed\n{complaint}")
         with (
             atomic_path(target) as partial,
             zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive,

@@ -16,6 +16,8 @@ from jaxres.fmi.flatten import Equations, Scalar
 
 # Stands in for a slope that is exactly zero, such as a square law's at no flow, in a scaled row.
 _LEAST_SLOPE = 1e-12
+_MOST_UNROLLED_UNKNOWNS = 120
+_MOST_UNROLLED_OPERATIONS = 8000
 
 
 def _column(values: list[ca.SX]) -> ca.SX:
@@ -49,15 +51,18 @@ def c_code(system: Equations, token: str) -> str:
         [scaled * scales],
     )
     seed, shift = ca.SX.sym("seed", known.numel()), ca.SX.sym("shift", scaled.numel())
-    matrix, weights = _equilibrated(ca.jacobian(residual, scaled))
-    pushed = ca.jtimes(residual, known, seed)
-    moved = ca.jtimes(result, ca.vertcat(scaled, known), ca.vertcat(shift, seed))
+    # Forward mode only: in reverse, a branch that is not taken can still spread its NaN.
+    matrix, weights = _equilibrated(ca.jacobian(residual, scaled, {"allow_reverse": False}))
+    pushed, moved = (
+        ca.jtimes(value, ca.vertcat(scaled, known), ca.vertcat(shift, seed))
+        for value in (residual, result)
+    )
     functions = {
         "first_guess": ([known], [_column([x.start for x in unknowns]) / scales]),
         "first_states": ([known], [_column([x.start for x in system.states])]),
         "linearize": ([known, scaled], [matrix.nz[:], weights, residual]),
         "results": ([known, scaled], [result, holds]),
-        "residual_change": ([known, scaled, seed], [pushed]),
+        "residual_change": ([known, scaled, seed, shift], [pushed]),
         "result_change": ([known, scaled, seed, shift], [moved]),
     }
     compiled = [
@@ -104,7 +109,13 @@ def _equilibrated(jacobian: ca.SX) -> tuple[ca.SX, ca.SX]:
 
 
 def _linear_solver(pattern: ca.Sparsity) -> ca.Function:
-    """Sparse QR of the matrix with these nonzeros."""
+    """Sparse QR of the matrix with these nonzeros: written out in full while that is short."""
+    if pattern.size1() <= _MOST_UNROLLED_UNKNOWNS:
+        entries, right = ca.SX.sym("entries", pattern.nnz()), ca.SX.sym("right", pattern.size1())
+        solution = ca.qr_solve(right, *ca.qr_sparse(ca.SX(pattern, entries), True))
+        unrolled = ca.Function("solve_linear", [entries, right], [ca.densify(solution)])
+        if unrolled.n_instructions() <= _MOST_UNROLLED_OPERATIONS:
+            return unrolled
     entries, right = ca.MX.sym("entries", pattern.nnz()), ca.MX.sym("right", pattern.size1())
     solution = ca.solve(ca.sparsity_cast(entries, pattern), right, "qr")
     return ca.Function("solve_linear", [entries, right], [solution])

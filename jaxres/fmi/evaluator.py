@@ -4,7 +4,9 @@ import ctypes
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import fmpy
 import numpy as np
@@ -42,6 +44,14 @@ class NoSolution(CaseFailed):
     """The FMU could not solve its equations, or gave values that are not finite."""
 
 
+def _provides_derivatives(setup: Setup) -> bool:
+    # FMI 3 spells the attribute in the plural, and FMPy reads only FMI 2's singular.
+    root = ElementTree.parse(Path(setup.folder, "modelDescription.xml")).getroot()
+    interfaces = root.findall("CoSimulation" if setup.co_simulation else "ModelExchange")
+    spellings = ("providesDirectionalDerivative", "providesDirectionalDerivatives")
+    return any(entry.get(key) in ("true", "1") for entry in interfaces for key in spellings)
+
+
 class Evaluator:
     """`evaluator(inputs)` gives the sensors of one case; inputs are the controls, then the faults.
 
@@ -60,7 +70,6 @@ class Evaluator:
         self._low, self._high = np.array(setup.ranges, dtype=float).reshape(-1, 2).T
         self._smooth = np.array([v.type in (*_REALS, "Float32") for v in self._inputs], dtype=bool)
 
-        interface = description.coSimulation if setup.co_simulation else description.modelExchange
         algebraic = (
             not (setup.settling_time or description.numberOfContinuousStates)
             and all(v.causality == "input" and v.variability == "continuous" for v in self._inputs)
@@ -73,7 +82,7 @@ class Evaluator:
         self._direct &= all(v.variability != "discrete" for v in self._outputs)
         self._has_derivatives = (
             algebraic
-            and interface.providesDirectionalDerivative
+            and _provides_derivatives(setup)
             and all(v.causality == "output" for v in self._outputs)
         )
         self._input_references, self._output_references = (

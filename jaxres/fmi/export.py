@@ -1,5 +1,6 @@
 """A network or a Modelica model as Modelica text, as an FMU, or as that FMU's Plant."""
 
+import os
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, TypeAlias
 from jaxres import examples
 from jaxres.errors import InputError
 from jaxres.files import PathLike, atomic_path, read_text, write_text
-from jaxres.fmi.build import build
+from jaxres.fmi.build import build_file, build_text
 from jaxres.fmi.mapping import fmu_of, to_toml
 from jaxres.fmi.modelica import LIBRARY, to_modelica, variables_of
 from jaxres.fmi.spec import Mapping, Running
@@ -57,7 +58,7 @@ def export_fmu(
     """
     target, file = _target(path, ".fmu"), _file(source)
     if file and file.suffix.lower() == ".mo":
-        return (_copy(build(read_text(file), file, model=model, libraries=libraries), target),)
+        return (_copy(build_file(file, model, libraries), target),)
     if model or libraries:
         raise InputError("a model's name and libraries apply only to a Modelica (.mo) file")
     if file and file.suffix.lower() == ".toml" and "modelica" in (data := read_toml(file)):
@@ -66,13 +67,15 @@ def export_fmu(
     mapping = target.with_name(f"{target.name}.toml")
     if mapping.exists() and "fmu" not in read_toml(mapping):
         raise InputError(f"{mapping}: this is not an FMU's mapping, and would be overwritten")
-    _copy(build(to_modelica(network), file or network.name), target)
+    _copy(build_text(to_modelica(network), file or network.name), target)
     write_text(mapping, to_toml(variables_of(network), target.name))
     return target, mapping
 
 
 def fmu_plant(source: Source) -> "FmuPlant":
     """The Plant of a network's FMU, which is built once and cached: an independent oracle.
+
+    A Plant stands for its network as it was loaded, before any `with_parameters`.
 
     >>> from jaxres.fmi import fmu_plant
     >>> fmu_plant("fuel").control_names[:2]
@@ -81,12 +84,12 @@ def fmu_plant(source: Source) -> "FmuPlant":
     from jaxres.fmi.plant import open_fmu
 
     network = _network(source)
-    fmu = build(to_modelica(network), network.name)
+    fmu = build_text(to_modelica(network), network.name)
     return open_fmu(fmu, variables_of(network), Running(), network.name)
 
 
 def _file(source: Source) -> Path | None:
-    if not isinstance(source, str | Path):
+    if not isinstance(source, str | os.PathLike):
         return None
     return examples.MODELS.get(str(source)) or Path(source)
 

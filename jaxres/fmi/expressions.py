@@ -5,8 +5,10 @@ scalar expressions, with no axes for a scalar.
 """
 
 import functools
+import json
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import casadi as ca
@@ -97,6 +99,20 @@ class Translator:
     ) -> None:
         self._functions, self._lookup, self._rate = functions, lookup, rate
         self._depth = 0
+        self._reached = ca.SX(1)  # the condition under which the present branch is taken
+        self.assertions: list[ca.SX] = []
+
+    def add_assertion(self, node: Node, scope: Scope) -> None:
+        """Note an `assert`, unless it only warns."""
+        if "warning" not in json.dumps(node.get("level")):
+            holds = self.value(node["condition"], scope).item()
+            self.assertions.append(ca.if_else(self._reached, holds, 1))
+
+    @contextmanager
+    def _only_if(self, condition: ca.SX) -> Iterator[None]:
+        outside, self._reached = self._reached, ca.logic_and(self._reached, condition)
+        yield
+        self._reached = outside
 
     def value(self, node: Node, scope: Scope) -> np.ndarray:
         """The value of an expression, where `scope` holds a function's own variables."""
@@ -168,8 +184,10 @@ class Translator:
             return self._choice(rest, otherwise, scope)
         if condition.item().is_constant():
             return self.value(chosen, scope)
-        other = self._choice(rest, otherwise, scope)
-        return _each(ca.if_else, condition, self.value(chosen, scope), other)
+        with self._only_if(ca.logic_not(condition.item())):
+            other = self._choice(rest, otherwise, scope)
+        with self._only_if(condition.item()):
+            return _each(ca.if_else, condition, self.value(chosen, scope), other)
 
     def _builtin(self, function: str, nodes: list[Node], scope: Scope) -> np.ndarray:
         name = function.lower()
@@ -207,39 +225,44 @@ class Translator:
             if declared["name"] not in own:
                 default = declared.get("default")
                 own[declared["name"]] = self.value(default, own) if default else array_of([np.nan])
-        self._run(function["body"], own)
+        self.run(function["body"], own)
         self._depth -= 1
         return own[function["outputs"][0]["name"]]
 
-    def _run(self, statements: list[Node], scope: Scope) -> None:
+    def run(self, statements: list[Node], scope: Scope) -> None:
+        """Carry out an algorithm's statements on the variables in `scope`."""
         for kind, body in map(_kind, statements):
             if kind == "Assignment":
-                target, *fields = body["comp"]["parts"]
-                if fields or target.get("subs"):
-                    raise Unsupported("an assignment to part of an array or record in a function")
-                scope[target["ident"]] = self.value(body["value"], scope)
+                parts = body["comp"]["parts"]
+                if any(part.get("subs") for part in parts):
+                    raise Unsupported("an assignment to part of an array")
+                scope[".".join(part["ident"] for part in parts)] = self.value(body["value"], scope)
+            elif kind == "Assert":
+                self.add_assertion(body, scope)
             elif kind == "If":
                 self._branch(body["cond_blocks"], body.get("else_block") or [], scope)
             elif kind == "For" and len(body["indices"]) == 1:
                 index = body["indices"][0]
                 for item in self.value(index["range"], scope).flat:
                     scope[index["ident"]] = array_of([item])
-                    self._run(body["equations"], scope)
+                    self.run(body["equations"], scope)
             elif kind != "Empty":
-                raise Unsupported(f"the statement '{kind.lower()}' in a function")
+                raise Unsupported(f"the statement '{kind.lower()}'")
 
     def _branch(self, blocks: list[Node], otherwise: list[Node], scope: Scope) -> None:
         if not blocks:
-            self._run(otherwise, scope)
+            self.run(otherwise, scope)
             return
         condition = self.value(blocks[0]["cond"], scope)
         if condition.item().is_zero():
             self._branch(blocks[1:], otherwise, scope)
         elif condition.item().is_constant():
-            self._run(blocks[0]["stmts"], scope)
+            self.run(blocks[0]["stmts"], scope)
         else:
             taken = dict(scope)
-            self._run(blocks[0]["stmts"], taken)
-            self._branch(blocks[1:], otherwise, scope)
+            with self._only_if(condition.item()):
+                self.run(blocks[0]["stmts"], taken)
+            with self._only_if(ca.logic_not(condition.item())):
+                self._branch(blocks[1:], otherwise, scope)
             for name in [name for name in scope if taken.get(name, scope[name]) is not scope[name]]:
                 scope[name] = _each(ca.if_else, condition, taken[name], scope[name])

@@ -1,6 +1,7 @@
 """From Modelica text to scalar equations: rumoca flattens, and CasADi holds the result."""
 
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,10 +14,22 @@ from jaxres.errors import InputError
 from jaxres.fmi.expressions import Node, Translator, Unsupported, array_of
 from jaxres.fmi.names import plain_name
 
+_MOST_LINES_SHOWN = 5
+_REWORDINGS = {
+    r"<\w+> \[\w+\]: |todae failed: | failed in ToDae": "",
+    r"unsupported Flat semantic owner `function statement`: (.*) contains a statement .*": (
+        r"the function \1 holds a statement that is not supported, such as 'while'"
+    ),
+    r"unsupported Flat semantic owner": "not supported:",
+}
+_REMEDIES = {
+    "unresolved": "name the folder of each library that the model uses (--library DIR)",
+    "Unable to infer model": "name the one to compile (--model NAME)",
+    "resolve/parse failed": "check the model's name (--model NAME)",
+}
 _REFUSED_SECTIONS = {
     "when_chains": "a when-equation",
     "algorithms": "an algorithm section outside a function",
-    "initial_algorithms": "an initial algorithm",
     "initial_equations": "an initial equation (give each state a start value)",
 }
 
@@ -50,36 +63,33 @@ class Equations:
 
 
 def flatten(
-    text: str, source: str, model: str | None, libraries: Sequence[Path]
+    text: str, file: Path, model: str | None, libraries: Sequence[Path]
 ) -> tuple[str, Equations]:
-    """The name and the equations of a model. `source` names the text in messages."""
+    """The name and the equations of a model. rumoca also reads the `.mo` files beside `file`."""
     try:
         session = rumoca.Session([str(library) for library in libraries])
-        loaded = session.loads(text, model=model, filename=source)
+        loaded = session.loads(text, model=model, filename=str(file))
         flat = json.loads(loaded.to_json("flat", pretty=False))
     except rumoca.RumocaError as error:
-        raise InputError(f"{source}: {_explain(error)}") from None
-    except RecursionError:
-        raise InputError(f"{source}: an expression is nested too deeply") from None
+        raise InputError(_explain(error, text).replace(str(file), "this file")) from None
     reader = _Reader(flat)
     try:
         return plain_name(loaded.name), reader.read()
     except Unsupported as construct:
-        raise InputError(f"{source}: {reader.place}{construct} is not supported") from None
-    except RecursionError:
-        raise InputError(f"{source}: {reader.place}an expression is nested too deeply") from None
+        raise InputError(f"{reader.place}{construct} is not supported") from None
 
 
-def _explain(error: rumoca.RumocaError) -> str:
-    problems = [
-        (f"line {problem.line}: " if problem.line else "") + problem.message
-        for problem in getattr(error, "diagnostics", [])
-        if problem.level == "error"
-    ]
-    message = "\n  ".join(problems[:5]) or str(error)
-    if "unresolved" in message.lower() or "not found" in message.lower():
-        message += "\n  name the folder of each library that the model uses (--library DIR)"
-    return message
+def _explain(error: rumoca.RumocaError, text: str) -> str:
+    """rumoca's complaint, with the line of a syntax error, and a remedy where one is known."""
+    if "unexpected" in str(error):
+        for problem in rumoca.validate_source(text):
+            if found := re.search(r"× ([^\n]*).*?\.mo:(\d+):", problem.message, re.DOTALL):
+                return f"line {found[2]}: {found[1]}"
+    message = "\n  ".join(str(error).splitlines()[:_MOST_LINES_SHOWN])
+    for pattern, replacement in _REWORDINGS.items():
+        message = re.sub(pattern, replacement, message)
+    remedies = [remedy for sign, remedy in _REMEDIES.items() if sign in message]
+    return "\n  ".join([message, *remedies[:1]])
 
 
 def _key(symbol: ca.SX) -> int:
@@ -103,6 +113,8 @@ class _Reader:
             if self._flat.get(section):
                 raise Unsupported(construct)
         system = self._equations
+        for algorithm in self._flat["initial_algorithms"]:
+            self._set_parameters(algorithm)
         for name, declared in self._declared.items():
             self.place = f"{name}: "
             if not _is_fixed(declared):
@@ -114,9 +126,9 @@ class _Reader:
             self.place = f"{origin['component']}: " if origin.get("component") else ""
             system.residuals += self._value(equation["residual"]).flat
         self.place = "assert: "
-        for assertion in self._flat["assert_equations"]:
-            if "warning" not in json.dumps(assertion.get("level")):
-                system.assertions += self._value(assertion["condition"]).flat
+        for assertion in self._flat["assert_equations"] + self._flat["initial_assert_equations"]:
+            self._translator.add_assertion(assertion, {})
+        system.assertions = [x for x in self._translator.assertions if not x.is_one()]
         self.place = ""
         self._separate_states()
         return system
@@ -124,12 +136,21 @@ class _Reader:
     def _value(self, node: Node) -> np.ndarray:
         return self._translator.value(node, {})
 
+    def _set_parameters(self, algorithm: Node) -> None:
+        names = [output["name"] for output in algorithm.get("outputs", [])]
+        if not all(name in self._declared and _is_fixed(self._declared[name]) for name in names):
+            raise Unsupported("an initial algorithm that sets more than parameters")
+        assigned = {name: self._value(self._declared[name]["start"]) for name in names}
+        self._translator.run(algorithm["statements"], assigned)
+        self._values |= assigned
+
     def _is_settable(self, name: str, declared: Node) -> bool:
         """Whether a parameter is the FMU's too: the model's own, real, and given as a number."""
         return (
             "Parameter" in declared["variability"]
             and _is_top_level(declared)
             and not (declared["is_discrete_type"] or declared["evaluate"] or declared.get("dims"))
+            and not _is_free(declared)
             and not self._flat["variable_final_flags"].get(name)
             and "VarRef" not in json.dumps(declared.get("binding"))
         )
@@ -143,7 +164,7 @@ class _Reader:
             return array_of([self._flat["enum_literal_ordinals"][name]])
         declared = self._declared[name]
         if _is_fixed(declared) and not self._is_settable(name, declared):
-            if declared.get("fixed") is False:
+            if _is_free(declared) and not declared.get("binding"):
                 raise Unsupported(f"the parameter {name}, with fixed = false,")
             value = self._value(declared.get("binding") or declared["start"])
             self._values[name] = np.broadcast_to(value, declared.get("dims") or value.shape)
@@ -218,6 +239,11 @@ class _Reader:
 
 def _is_fixed(declared: Node) -> bool:
     return any(kind in declared["variability"] for kind in ("Parameter", "Constant"))
+
+
+def _is_free(declared: Node) -> bool:
+    """Whether a parameter is left for initialization to set."""
+    return not all(declared.get("fixed") or ())
 
 
 def _is_top_level(declared: Node) -> bool:

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import tomli_w
 
 from jaxres.errors import InputError
-from jaxres.files import read_text
-from jaxres.fmi.build import build
+from jaxres.fmi.build import build_file
 from jaxres.fmi.spec import Mapping, Variables
 from jaxres.schema import parse
 
@@ -34,7 +33,7 @@ def fmu_of(mapping: Mapping, path: Path) -> Path:
     if mapping.fmu:
         return file
     libraries = [_beside(path, library) for library in mapping.libraries]
-    return build(read_text(file), file, model=mapping.model, libraries=libraries)
+    return build_file(file, mapping.model, libraries)
 
 
 def _beside(path: Path, name: str) -> Path:
@@ -43,5 +42,20 @@ def _beside(path: Path, name: str) -> Path:
 
 def to_toml(variables: Variables, fmu: str) -> str:
     """The text of a mapping of the FMU with this file name."""
-    tables = variables.model_dump(exclude_defaults=True, include=set(Variables.model_fields))
-    return tomli_w.dumps({"format": 1, "fmu": fmu, **tables})
+    lines = [tomli_w.dumps({"format": 1, "fmu": fmu})]
+    for table in Variables.model_fields:
+        lines.append(f"[{table}]")
+        for name, entry in getattr(variables, table).items():
+            fields = entry.model_dump(exclude_defaults=True)
+            pairs = ", ".join(_pair(key, value) for key, value in fields.items())
+            key = _pair(name, 0).removesuffix(" = 0")
+            lines.append(f"{key} = {{ {pairs} }}")
+        lines.append("")
+    return "\n".join(lines)
+
+
+def _pair(key: str, value: object) -> str:
+    """`key = value` on one line: tomli_w would spread a range over four."""
+    if isinstance(value, tuple):
+        return f"{key} = {list(value)}"
+    return tomli_w.dumps({key: value}).rstrip("\n")

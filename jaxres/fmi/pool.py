@@ -172,7 +172,7 @@ class Pool:
         return changes
 
     def gradients(self, inputs: np.ndarray, weights: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """For each row, the gradient of its weighted sensors by the inputs at the indices `free`."""
+        """For each row, the gradient of its weighted sensors by the inputs listed in `free`."""
         gradients = np.zeros(inputs.shape)
         wanted = np.flatnonzero(weights.any(axis=1))
         axes = np.eye(inputs.shape[1])[free]

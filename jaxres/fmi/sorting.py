@@ -1,6 +1,7 @@
 """Shrinks a model's equations to those that need iteration."""
 
 from collections import defaultdict, deque
+from collections.abc import Callable
 from dataclasses import replace
 
 import casadi as ca
@@ -17,78 +18,135 @@ _Terms = dict[int, ca.SX | None]
 
 def reduce(system: Equations) -> Equations:
     """The same model, less what no output needs, and with explicit unknowns substituted."""
-    unknowns, residuals = _needed(system)
-    by_key = {unknown.value.element_hash(): unknown for unknown in unknowns}
-    open_residuals = dict(enumerate(residuals))
-    users = defaultdict(set)
-    for index, residual in open_residuals.items():
-        for key in _keys(residual):
-            users[key].add(index)
-    solved: list[tuple[ca.SX, ca.SX]] = []
-    waiting = deque(open_residuals)
-    while waiting:
-        index = waiting.popleft()
-        if index not in open_residuals:
-            continue
-        terms = _terms(open_residuals[index], by_key, {})
-        key = _pivot(terms, by_key)
-        if key is None:
-            continue
-        symbol = by_key.pop(key).value
-        solution = -ca.substitute(open_residuals.pop(index), symbol, 0) / terms[key]
-        solved.append((symbol, solution))
-        for user in sorted(users.pop(key) & open_residuals.keys()):
-            open_residuals[user] = ca.substitute(open_residuals[user], symbol, solution)
-            waiting.append(user)
-            for other in terms:
-                users[other].add(user)
-
-    results = [x.value for x in (*system.outputs, *system.rates)] + system.assertions
-    if solved:  # each solution holds only unknowns that were solved after it
-        symbols, solutions = (list(column) for column in zip(*reversed(solved), strict=True))
-        results = ca.substitute_inplace(symbols, solutions, results, False)[1]
-    remaining = iter(results)
-    return replace(
-        system,
-        unknowns=list(by_key.values()),
-        residuals=list(open_residuals.values()),
-        outputs=[replace(x, value=next(remaining)) for x in system.outputs],
-        rates=[replace(x, value=next(remaining)) for x in system.rates],
-        assertions=list(remaining),
+    if len(system.residuals) != len(system.unknowns):
+        raise InputError(f"{len(system.residuals)} equations for {len(system.unknowns)} unknowns")
+    if system.states:
+        system = _untied(system)
+    system = _needed(system)
+    unknowns = {_key(unknown): unknown for unknown in system.unknowns}
+    # Aliases go first. Otherwise `dp = a.p - b.p` may be solved for a port's pressure, and a tiny
+    # drop is then lost in rounding against a large pressure.
+    system, _ = _eliminated(
+        system, unknowns, lambda _, terms: _pivot(terms, unknowns) if len(terms) <= 2 else None
     )
+    return _eliminated(system, unknowns, lambda _, terms: _pivot(terms, unknowns))[0]
+
+
+def _key(variable: Scalar) -> int:
+    return variable.value.element_hash()
 
 
 def _keys(expression: ca.SX) -> list[int]:
     return [symbol.element_hash() for symbol in ca.symvar(expression)]
 
 
-def _needed(system: Equations) -> tuple[list[Scalar], list[ca.SX]]:
-    """Match an equation to each unknown, and keep the pairs on which the results depend."""
+def _eliminated(
+    system: Equations, candidates: dict[int, Scalar], choose: Callable[[ca.SX, _Terms], int | None]
+) -> tuple[Equations, dict[int, ca.SX]]:
+    """Solve equations for the candidates that `choose` picks. Returns those solutions too."""
+    residuals = dict(enumerate(system.residuals))
+    users = defaultdict(set)
+    for index, residual in residuals.items():
+        for key in _keys(residual):
+            users[key].add(index)
+    solved: dict[int, ca.SX] = {}
+    waiting = deque(residuals)
+    while waiting:
+        index = waiting.popleft()
+        if index not in residuals:
+            continue
+        terms = _terms(residuals[index], candidates, {})
+        pivot = choose(residuals[index], terms)
+        if pivot is None:
+            continue
+        symbol = candidates[pivot].value
+        solved[pivot] = -ca.substitute(residuals.pop(index), symbol, 0) / terms[pivot]
+        for user in sorted(user for user in users.pop(pivot) if user in residuals):
+            residuals[user] = ca.substitute(residuals[user], symbol, solved[pivot])
+            waiting.append(user)
+            for other in terms:
+                users[other].add(user)
+
+    results = [x.value for x in (*system.outputs, *system.rates)] + system.assertions
+    if solved:  # each solution holds only variables that were solved after it
+        order = list(reversed(solved))
+        symbols, solutions = (
+            [candidates[key].value for key in order],
+            [solved[key] for key in order],
+        )
+        solutions, results = ca.substitute_inplace(symbols, solutions, results, False)
+        solved = dict(zip(order, solutions, strict=True))
+    remaining = iter(results)
+    smaller = replace(
+        system,
+        unknowns=[unknown for unknown in system.unknowns if _key(unknown) not in solved],
+        residuals=list(residuals.values()),
+        outputs=[replace(x, value=next(remaining)) for x in system.outputs],
+        rates=[replace(x, value=next(remaining)) for x in system.rates],
+        assertions=list(remaining),
+    )
+    return smaller, solved
+
+
+def _untied(system: Equations) -> Equations:
+    """Merge states that are aliases of each other, as the angles of two joined shafts are."""
+    states, rates = {_key(x) for x in system.states}, {_key(x) for x in system.rates}
+    candidates = {_key(x): x for x in system.unknowns + system.states if _key(x) not in rates}
+    allowed = {*candidates, *map(_key, system.parameters)}
+
+    def alias(residual: ca.SX, terms: _Terms) -> int | None:
+        steady = [key for key, c in _linear(terms).items() if c.is_constant()]
+        if not 0 < len(steady) == len(terms) <= 2 or not allowed.issuperset(_keys(residual)):
+            return None
+        return min(steady, key=lambda k: (k in states, _preference(candidates[k])))
+
+    system, solved = _eliminated(system, candidates, alias)
+    pairs = list(zip(system.states, system.rates, strict=True))
+    kept = [(state, rate) for state, rate in pairs if _key(state) not in solved]
+    ties = [  # the derivative of each equation that removed a state
+        rate.value - sum(ca.jacobian(solved[_key(state)], x.value) * dx.value for x, dx in kept)
+        for state, rate in pairs
+        if _key(state) in solved
+    ]
+    return replace(
+        system,
+        states=[state for state, _ in kept],
+        rates=[rate for _, rate in kept],
+        residuals=system.residuals + ties,
+    )
+
+
+def _needed(system: Equations) -> Equations:
+    """Match an equation to each unknown, and keep the pairs on which the outputs depend."""
     count = len(system.unknowns)
-    if len(system.residuals) != count:
-        raise InputError(f"{len(system.residuals)} equations for {count} unknowns")
-    column = {x.value.element_hash(): index for index, x in enumerate(system.unknowns)}
-
-    def columns(expression: ca.SX) -> list[int]:
-        return [column[key] for key in _keys(expression) if key in column]
-
-    held = [columns(residual) for residual in system.residuals]
+    column = {_key(x): index for index, x in enumerate(system.unknowns)}
+    keys = [_keys(residual) for residual in system.residuals]
+    held = [[column[key] for key in row if key in column] for row in keys]
     indices = np.array([index for row in held for index in row], dtype=np.int32)
     starts = np.cumsum([0, *map(len, held)], dtype=np.int32)
     incidence = csr_array((np.ones(len(indices)), indices, starts), shape=(count, count))
     row_of = maximum_bipartite_matching(incidence, perm_type="row")
     for index in np.flatnonzero(row_of < 0):
-        cause = "; index reduction of tied states is not supported" if system.states else ""
+        cause = "; index reduction is not supported" if system.states else ""
         raise InputError(f"no equation determines {system.unknowns[index].name}{cause}")
-    results = [x.value for x in (*system.outputs, *system.rates)] + system.assertions
-    frontier = columns(ca.vertcat(*results))
+
+    pairs = list(zip(system.states, system.rates, strict=True))
+    sources = {key: keys[row_of[index]] for key, index in column.items()}
+    sources |= {_key(state): [_key(rate)] for state, rate in pairs}
+    frontier = _keys(ca.vertcat(*(x.value for x in system.outputs), *system.assertions))
     needed = set(frontier)
     while frontier:
-        fresh = set(held[row_of[frontier.pop()]]) - needed
+        fresh = set(sources.get(frontier.pop(), ())) - needed
         needed |= fresh
         frontier += fresh
-    rows = sorted(row_of[index] for index in needed)
-    return [system.unknowns[i] for i in sorted(needed)], [system.residuals[i] for i in rows]
+    rows = sorted(row_of[index] for key, index in column.items() if key in needed)
+    return replace(
+        system,
+        unknowns=[unknown for unknown in system.unknowns if _key(unknown) in needed],
+        residuals=[system.residuals[row] for row in rows],
+        states=[state for state, _ in pairs if _key(state) in needed],
+        rates=[rate for state, rate in pairs if _key(state) in needed],
+    )
 
 
 def _terms(node: ca.SX, unknowns: dict[int, Scalar], seen: dict[int, _Terms]) -> _Terms:
@@ -122,13 +180,17 @@ def _linear_factors(operation: int, operands: list[ca.SX], parts: list[_Terms]) 
     )
 
 
+def _linear(terms: _Terms) -> dict[int, ca.SX]:
+    return {key: c for key, c in terms.items() if c is not None and not c.is_zero()}
+
+
 def _pivot(terms: _Terms, unknowns: dict[int, Scalar]) -> int | None:
     """The unknown to solve an equation for, if that is safe.
 
     An unknown with a start or nominal value is the modeller's choice of iteration variable. It
     goes only if it is alone in the equation, or is another's alias.
     """
-    linear = {key: c for key, c in terms.items() if c is not None and not c.is_zero()}
+    linear = _linear(terms)
     if len(terms) == 1:
         return next(iter(linear), None)
     steady = [key for key, coefficient in linear.items() if coefficient.is_constant()]

@@ -1,12 +1,16 @@
 /* Newton's method on the generated equations. The unknowns and the rows are scaled near 1. */
 
-#define STEP_TOLERANCE 1e-10
+/* The error that a step leaves is about the square of its relative size. */
+#define RELATIVE_STEP 1e-7
+#define ABSOLUTE_STEP 1e-12
+#define ROUNDING_STEP 1e-9
 #define ROUNDING_RESIDUAL 1e-12
 #define LONGEST_STEP 4.0 /* times 1 + |z|: a slope near zero must not throw z far away */
 
 typedef struct {
   double known[KNOWNS], z[UNKNOWNS], result[RESULTS];
   double matrix[NONZEROS], weight[UNKNOWNS], residual[UNKNOWNS], step[UNKNOWNS];
+  double shift[UNKNOWNS];
   int warm; /* z solves an earlier case */
   const double *in[POINTERS];
   double *out[POINTERS], real_work[REAL_WORK];
@@ -50,17 +54,20 @@ static int iterate(Solver *s, int iterations, double damping) {
   while (iterations--) {
     linearize_here(s);
     double residual = find_step(s), size = 0;
+    int settled = 1;
     for (int i = 0; i < UNKNOWNS; i++) {
       if (!isfinite(s->step[i])) return 0;
+      settled &= fabs(s->step[i]) < RELATIVE_STEP * fabs(s->z[i]) + ABSOLUTE_STEP;
       double relative = fabs(s->step[i]) / (1 + fabs(s->z[i]));
       if (relative > LONGEST_STEP) s->step[i] *= LONGEST_STEP / relative;
       if (relative > size) size = relative;
     }
     /* Steps that no longer shrink, though the equations hold, are rounding noise. */
-    if (residual < ROUNDING_RESIDUAL && size > 0.9 * previous && ++stalls == 3) return 1;
+    int close = residual < ROUNDING_RESIDUAL || size < ROUNDING_STEP;
+    if (close && size > 0.9 * previous && ++stalls == 10) return 1;
     double share = size > 1e-3 ? damping : 1;
     for (int i = 0; i < UNKNOWNS; i++) s->z[i] += share * s->step[i];
-    if (size < STEP_TOLERANCE) return 1;
+    if (settled) return 1;
     previous = size;
   }
   return 0;
@@ -68,7 +75,7 @@ static int iterate(Solver *s, int iterations, double damping) {
 
 /* Start from the last solution, then from the start values, then from around them with care. */
 static int solve(Solver *s) {
-  if (s->warm && iterate(s, 50, 1)) return 1;
+  if (s->warm && iterate(s, 80, 1)) return 1;
   for (int attempt = 0; attempt < 4; attempt++) {
     call(s, first_guess, s->z);
     if (attempt > 1)
@@ -78,13 +85,21 @@ static int solve(Solver *s) {
   return s->warm = 0;
 }
 
-/* How the results move with the knowns at a solution, by the implicit function theorem. */
+static void call_linear(Solver *s, Generated *function, const double *seed, double *change) {
+  s->in[2] = seed;
+  s->in[3] = s->shift;
+  call(s, function, change);
+}
+
+/* How the results move with the knowns at a solution, by the implicit function theorem.
+ * A second pass refines the first, which is rough where a loop carries no flow. */
 static void differentiate(Solver *s, const double *seed, double *change) {
   linearize_here(s);
-  s->in[2] = seed;
-  call(s, residual_change, s->residual);
-  find_step(s);
-  s->in[2] = seed;
-  s->in[3] = s->step;
-  call(s, result_change, change);
+  memset(s->shift, 0, sizeof s->shift);
+  for (int pass = 0; pass < 2; pass++) {
+    call_linear(s, residual_change, seed, s->residual);
+    find_step(s);
+    for (int i = 0; i < UNKNOWNS; i++) s->shift[i] += s->step[i];
+  }
+  call_linear(s, result_change, seed, change);
 }
