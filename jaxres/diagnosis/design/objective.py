@@ -1,0 +1,132 @@
+"""What makes one test better than another. The functions take NumPy or JAX arrays.
+
+A lane is one fault vector, solved at every setting. It is a candidate whose limits are watched, or
+a rival that is compared with a candidate's lane. Nothing about a lane is static, so one compiled
+shape serves any candidates, sensors and bands.
+"""
+
+from typing import Any, NamedTuple
+
+from jaxres.diagnosis.design.scene import Watch
+from jaxres.diagnosis.design.travel import Travel
+
+_AMPLE, _FLOOR = 20.0**2, 4.0**2  # squared separations
+_RIDGE = 1e-9
+# In units of a band's scale: gradients feel a limit from the first on, and a test keeps the second.
+_FELT, _KEPT = 0.12, 0.03
+_STIFFNESS = 25.0
+_BAND_PRICE, _LOSS_PRICE = 1000.0, 30.0
+
+
+class Problem(NamedTuple):
+    travel: Travel
+    watch: Watch
+    known: Any  # (faults,)
+    weights: Any  # (sensors,) whiten the readings; zero where a sensor is not used
+    clearance: Any  # (sensors,) kept inside each band
+    usual: Any  # (lanes, sensors) where the readings had best stay
+    unease: Any  # (sensors,) the price of a squared swing
+    gentleness: Any
+    held: Any  # (lanes, faults)
+    which: Any  # (lanes, chosen) the faults that a rival refits, or -1
+    progress: Any  # (lanes, chosen) where that refit starts
+    estimate: Any  # (lanes, chosen) where the earlier evidence puts them
+    precision: Any  # (lanes, chosen)
+    truth: Any  # (lanes,) the lane that a rival is compared with
+    compared: Any  # (lanes,) 1 for a rival
+    listed: Any  # (lanes,) 1 for a rival that is a candidate too
+    watched: Any  # (lanes,) true where the limits must hold
+    share: Any  # (lanes,) a candidate's probability
+    most_lost: Any  # (lanes,)
+
+
+class Burden(NamedTuple):
+    """What a setting costs: its `disturbance`, and its breach of the limits, smooth and exact."""
+
+    disturbance: Any
+    barrier: Any
+    breach: Any
+
+
+def confusion(square: Any) -> Any:
+    """A pair's cost, given its squared separation.
+
+    It falls with the fourth power of the separation, so a sum of these is ruled by the worst pair.
+    Yet a pair that nothing can separate adds only a constant, and does not hide the others.
+    """
+    return (_AMPLE / (square + _FLOOR)) ** 2
+
+
+def refit(problem: Problem, gram: Any, progress: Any, precision: Any) -> tuple[Any, Any]:
+    """A rival's best step in its range, and the squared separation that is left.
+
+    `gram` has the products of the whitened residual and slopes. `precision` ties the sizes to
+    their earlier estimate.
+    """
+    xp, chosen = gram.__array_namespace__(), progress.shape[-1]
+    away = problem.estimate - progress
+    pull = gram[..., 1:, 0] + precision * away
+    own = xp.stack([gram[..., 1 + at, 1 + at] for at in range(chosen)], axis=-1) + precision
+    own = own * (1 + _RIDGE) + _RIDGE
+    cross = gram[..., 1:2, 2] if chosen == 2 else 0.0
+
+    def within(step: Any) -> Any:
+        return xp.clip(step, -progress, 1 - progress)
+
+    step = within(pull / own)
+    if chosen == 2:  # solve for both, then let each answer the other's clipped step
+        free = own[..., ::-1] * pull - cross * pull[..., ::-1]
+        step = within(free / (own[..., :1] * own[..., 1:] - cross**2))
+        for moving in (0, 1):
+            reply = within((pull - cross * step[..., ::-1]) / own)
+            step = xp.where(xp.arange(2) == moving, reply, step)
+    change = precision * away**2 + step * (own * step + cross * step[..., ::-1] - 2 * pull)
+    return step, xp.maximum(gram[..., 0, 0] + change.sum(axis=-1), 0)
+
+
+def confusions(problem: Problem, gram: Any, progress: Any) -> Any:
+    """Each lane's `confusion`: by the test alone, and for candidates with the evidence too."""
+    alone = refit(problem, gram, progress, 0.0)[1]
+    joint = refit(problem, gram, progress, problem.precision)[1]
+    return problem.compared * confusion(alone) + problem.listed * confusion(joint)
+
+
+def closeness(problem: Problem, readings: Any) -> Any:
+    """The inverse of the paper's objective: the squared distances between all candidates."""
+    xp = readings.__array_namespace__()
+    counted = (problem.share > 0)[:, None] & (problem.weights > 0)
+    count, kept = (problem.share > 0).sum(), xp.where(counted, readings, 0.0)
+    strays = xp.where(counted, kept - kept.sum(axis=-2, keepdims=True) / count, 0.0)
+    return 1 / (count * (strays**2).sum(axis=(-2, -1)) + 1e-30)
+
+
+def burden(problem: Problem, places: Any, readings: Any, doubt: Any) -> Burden:
+    """For settings (..., controls) with readings (..., lanes, sensors) that may be off by `doubt`."""
+    xp, watch = readings.__array_namespace__(), problem.watch
+    watched = problem.watched[:, None]
+    needed = watched & ((problem.weights > 0) | xp.isfinite(watch.low) | xp.isfinite(watch.high))
+    failed = (needed & xp.isnan(readings)).any(axis=(-2, -1))
+    readings = xp.where(xp.isnan(readings), problem.usual, readings)
+
+    beyond = xp.maximum(watch.low - readings, readings - watch.high) + doubt[..., None, :]
+    outside = xp.where(watched, beyond / watch.scale + problem.clearance, -1.0).max(axis=-2)
+    loss_scale = xp.clip(
+        watch.extra_loss, 1e-3 * (abs(watch.lost) * watch.scale).max() + 1e-30, 1e30
+    )
+    lost = (readings * watch.lost).sum(axis=-1)
+    wasted = xp.where(problem.watched, (lost - problem.most_lost) / loss_scale, -1.0).max(axis=-1)
+
+    def past(excess: Any, margin: float) -> Any:
+        return xp.maximum(excess + margin, 0)
+
+    swings = ((readings - problem.usual) ** 2 * problem.unease).sum(axis=-1)
+    moves = xp.sqrt((places - problem.travel.origin) ** 2 + 1e-5).sum(axis=-1)
+    # The loss gives way to the bands, however far it is past its limit.
+    return Burden(
+        problem.gentleness * ((swings * problem.share).sum(axis=-1) + moves / 4),
+        _STIFFNESS * (past(outside, _FELT) ** 2).sum(axis=-1)
+        + xp.log1p(_STIFFNESS * past(wasted, _FELT) ** 2),
+        _BAND_PRICE * past(outside, _KEPT).sum(axis=-1)
+        + _LOSS_PRICE * xp.tanh(past(wasted, _KEPT))
+        + xp.where(failed, xp.inf, 0.0),
+    )
