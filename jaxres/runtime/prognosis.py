@@ -1,0 +1,137 @@
+"""The prognosis service: measured sizes in, forecasts and remaining life out."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from jaxres import prognostics
+from jaxres.errors import InputError
+from jaxres.plant import Fault
+from jaxres.prognostics import History
+from jaxres.runtime.messages import DiagnosisMessage, Message, Outlook, PrognosisMessage
+from jaxres.runtime.service import Briefing, Service
+from jaxres.runtime.tracking import PLAUSIBLE, marginals, worst_size
+from jaxres.schema import Spec
+from jaxres.simulation import simulate
+
+_MOST_FOLLOWED = 8
+_WIDTH_OF_AN_INTERVAL = 3.29  # in standard deviations, for 90%
+_TIMES = 32
+_SIZES_TRIED = 256
+
+
+class PrognosisState(Spec):
+    format: Literal[1] = 1
+    window: int = -1
+    histories: dict[str, History] = Field(default_factory=dict)
+
+
+class PrognosisService(Service[PrognosisState]):
+    """Follows each fault that is in the running. A window that has been overtaken is passed over.
+
+    A part's life ends at the size that takes a delivery out of its band if nothing is done, or
+    else at the end of the fault's range.
+    """
+
+    role = "prognosis"
+    consumes = ("diagnosis",)
+    state_type = PrognosisState
+
+    def __init__(self, briefing: Briefing) -> None:
+        super().__init__(briefing)
+        self._faults = {fault.name: fault for fault in briefing.plant.faults}
+        self._threshold = functools.cache(self._find_threshold)
+
+    def check(self, message: Message) -> None:
+        if not isinstance(message, DiagnosisMessage):
+            raise InputError(f"prognosis takes a diagnosis, not a {message.kind}")
+        self.briefing.check_diagnosis(message)
+
+    def step(
+        self, states: Mapping[str, PrognosisState], messages: Sequence[Message]
+    ) -> tuple[dict[str, PrognosisState], list[Message]]:
+        changed: dict[str, PrognosisState] = {}
+        newest: dict[str, DiagnosisMessage] = {}
+        for message in sorted(messages, key=lambda message: message.window):
+            assert isinstance(message, DiagnosisMessage)
+            state = changed.get(message.vessel) or states.get(message.vessel) or PrognosisState()
+            if message.window > state.window and not message.late:
+                changed[message.vessel] = self._remember(state, message)
+                newest[message.vessel] = message
+        answers: list[Message] = [
+            PrognosisMessage(vessel=vessel, window=message.window, faults=outlooks)
+            for vessel, message in newest.items()
+            if (outlooks := self._outlooks(changed[vessel], message))
+        ]
+        return changed, answers
+
+    def _remember(self, state: PrognosisState, message: DiagnosisMessage) -> PrognosisState:
+        histories: dict[str, History] = {}
+        for candidate in message.candidates if message.alarm else ():
+            for name, size in candidate.faults.items():
+                if name in histories or self._faults[name].overrides:
+                    continue  # a stuck valve stays where it is
+                histories[name] = state.histories.get(name) or prognostics.init(name)
+                if name in message.measured:
+                    low, high = candidate.intervals[name]
+                    deviation = abs(high - low) / _WIDTH_OF_AN_INTERVAL
+                    histories[name] = prognostics.step(
+                        histories[name], message.middle, size, deviation
+                    )
+        # One window in which a fault loses the lead does not wipe out its past.
+        histories |= {name: old for name, old in state.histories.items() if name not in histories}
+        kept = dict(list(histories.items())[:_MOST_FOLLOWED])
+        return PrognosisState(window=message.window, histories=kept)
+
+    def _outlooks(self, state: PrognosisState, message: DiagnosisMessage) -> dict[str, Outlook]:
+        chances = marginals(message.candidates)
+        outlooks = {
+            name: self._outlook(self._faults[name], history, message)
+            for name, history in state.histories.items()
+            if chances.get(name, 0) >= PLAUSIBLE and name in message.measured
+        }
+        return {name: outlook for name, outlook in outlooks.items() if outlook}
+
+    def _outlook(self, fault: Fault, history: History, message: DiagnosisMessage) -> Outlook | None:
+        if not history.points:
+            return None
+        worst = worst_size(fault, history.points[-1][1])
+        threshold = self._threshold(fault.name, worst)
+        life = prognostics.prognose(
+            history,
+            threshold=threshold,
+            direction="rising" if worst > fault.nominal else "falling",
+            bounds=(fault.low, fault.high),
+        )
+        if life.forecast is None or not life.forecast.enough:
+            return None
+        # Closely spaced at first, where the next decisions fall.
+        soon = max(message.until - message.middle, 1e-3)
+        left = max(self.briefing.mission.horizon - message.middle, 2 * soon)
+        time = message.middle + np.append(0, np.geomspace(soon, left, _TIMES - 1))
+        low, median, high = np.quantile(life.forecast.at(time), [0.05, 0.5, 0.95], axis=0).tolist()
+        lives = (life.quantile(share) for share in (0.05, 0.5, 0.95))
+        return Outlook(
+            since=history.points[0][0],
+            time=time.tolist(),
+            low=low,
+            median=median,
+            high=high,
+            threshold=threshold,
+            life=tuple(wait if math.isfinite(wait) else None for wait in lives),
+        )
+
+    def _find_threshold(self, name: str, worst: float) -> float:
+        plant, mission = self.briefing.plant, self.briefing.mission
+        sizes = np.linspace(self._faults[name].nominal, worst, _SIZES_TRIED)
+        faults = np.tile(plant.fault_vector(), (len(sizes), 1))
+        faults[:, plant.fault_names.index(name)] = sizes
+        result = simulate(plant, self.briefing.controls({}), faults, throw=False)
+        shares = np.column_stack([result[line.delivery] / line.demand for line in mission.lines])
+        outside = abs(shares - 1) > mission.tolerance
+        leaves = (outside & ~outside[0]).any(axis=1)
+        return float(sizes[leaves.argmax()]) if leaves.any() else worst
