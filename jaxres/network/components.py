@@ -20,9 +20,13 @@ class Units(Spec):
 
 
 class Boundary(Spec):
-    """A node held at a pressure: a tank, a consumer or a drain."""
+    """A node held at a pressure: a tank, a consumer or a drain.
+
+    In a transient, drawing `storage` (flow times seconds) from it lowers its pressure by one unit.
+    """
 
     pressure: Number
+    storage: Positive | None = None
 
 
 class Link(Spec):
@@ -39,10 +43,14 @@ class Link(Spec):
 
 
 class Pipe(Link):
-    """Linear up to the `laminar` point, then quadratic through the `rated` one: (flow, drop)."""
+    """Linear up to the `laminar` point, then quadratic through the `rated` one: (flow, drop).
+
+    In a transient, `inertia` is the drop that speeds its flow up by one unit a second.
+    """
 
     laminar: tuple[Positive, Positive]
     rated: tuple[Positive, Positive]
+    inertia: Positive | None = None
 
     @model_validator(mode="after")
     def _steepens(self) -> Self:
@@ -64,9 +72,13 @@ class Orifice(Spec):
 
 
 class Valve(Link, Orifice):
-    """A control, its opening, and a fault, `NAME.stuck`."""
+    """A control, its opening, and a fault, `NAME.stuck`.
+
+    In a transient, it takes `travel_time` seconds to go from shut to fully open.
+    """
 
     opening: Annotated[Number, Field(ge=0, le=1)] = 1.0
+    travel_time: Positive | None = None
 
 
 class Leak(Orifice):
