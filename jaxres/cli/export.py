@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from jaxres.cli import export_pddl
 from jaxres.cli.console import say
 
 app = typer.Typer(no_args_is_help=True, help="Write a model in another tool's format.")
@@ -41,3 +42,6 @@ def fmu(
 
     built, *mapping = export_fmu(source, output, model=model, libraries=library or ())
     say(f"Wrote {built}." + (f" To use it as a MODEL, give {mapping[0]}." if mapping else ""))
+
+
+app.command("pddl")(export_pddl.command)

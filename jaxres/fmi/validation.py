@@ -17,6 +17,7 @@ from jaxres.fmi.export import fmu_plant
 from jaxres.fmi.plant import open_as
 from jaxres.fmi.points import mixed_points, random_points
 from jaxres.loading import load
+from jaxres.network import Network
 from jaxres.plant import Control, Fault, Plant, Sensor, bounds
 
 _TOLERANCE = 1e-6
@@ -96,7 +97,8 @@ def validate(
 
     `fmu` is an `.fmu`, a mapping file or a Plant; by default it is built from the plant's network.
     `tolerance` is absolute, in each sensor's unit. Without it the two must agree as exact solvers
-    do; with it, gradients are judged only if `gradient_tolerance` is given too.
+    do; with it, gradients are judged only if `gradient_tolerance` is given too. A surrogate
+    brings its own tolerances, and the model that it was trained on.
 
     >>> import jaxres
     >>> from jaxres.fmi import validate
@@ -118,10 +120,14 @@ def validate(
     differences = np.nan_to_num(np.abs(model - reference))
     noise = np.array([sensor.noise for sensor in pair.sensors])
     size = np.maximum(np.nan_to_num(np.abs(reference)).max(axis=0), noise)
-    # 1e-6 suits readings from 1 to 1,000. Units that make them smaller or larger move it too.
-    tolerances = np.full_like(size, tolerance or _TOLERANCE)
-    if tolerance is None:
-        tolerances *= size / np.clip(size, 1, 1000)
+    stated = tolerance or getattr(plant, "tolerances", None)  # a surrogate states its own
+    if stated is None:
+        # 1e-6 suits readings from 1 to 1,000. Units that make them smaller or larger move it too.
+        tolerances = _TOLERANCE * size / np.clip(size, 1, 1000)
+        gradient_tolerance = gradient_tolerance or _GRADIENT_TOLERANCE
+    else:
+        shared = [sensor in pair.sensors for sensor in plant.sensors]
+        tolerances = np.broadcast_to(np.asarray(stated, dtype=float), len(shared))[shared]
     point, sensor = np.unravel_index((differences / tolerances).argmax(), differences.shape)
 
     interior = pair.restricted(*random_points(plant, min(points, _GRADIENT_POINTS), random))
@@ -137,7 +143,7 @@ def validate(
         errors=differences.max(axis=0),
         tolerances=tolerances,
         gradient_errors=gaps / steepest,
-        gradient_tolerance=gradient_tolerance or (math.inf if tolerance else _GRADIENT_TOLERANCE),
+        gradient_tolerance=gradient_tolerance or math.inf,
         worst_sensor=pair.sensors[sensor].name,
         worst_inputs=dict(zip(pair.input_names, inputs[point].tolist(), strict=True)),
         notes=pair.notes + _unchecked_gradients(theirs),
@@ -149,6 +155,9 @@ def _reference(plant: Plant, fmu: PathLike | Plant | None) -> Plant:
         return fmu
     if fmu is not None:
         return open_as(Path(fmu), plant) if Path(fmu).suffix.lower() == ".fmu" else load(fmu)
+    if origin := getattr(plant, "true_model", None):  # what a surrogate was trained on
+        truth = load(origin)
+        return fmu_plant(truth) if isinstance(getattr(truth, "network", None), Network) else truth
     try:
         return fmu_plant(plant)
     except InputError as error:

@@ -137,7 +137,7 @@ def test_workers_import_no_jax(python):
 def test_the_workers_outcomes_are_the_plants_statuses():
     from jaxres.fmi.worker import Outcome
 
-    assert all(Outcome[status.name] == status for status in Status)
+    assert all(Status[outcome.name] == outcome for outcome in set(Outcome) - {Outcome.PENDING})
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,18 @@ def test_any_plant_against_a_bare_fmu(trouble, defect, options, problem):
     assert [text.startswith(problem) for text in result.problems] == [True] * bool(problem)
 
 
+def test_an_approximation_brings_its_own_reference_and_tolerances(mapping):
+    path = mapping()
+
+    class Approximation(Square):
+        true_model = str(path)
+        tolerances = np.array([0.01])
+
+    result = validate(Approximation("offset"), points=50)
+    assert result.passed
+    assert result.errors == pytest.approx([1e-3])
+
+
 def test_with_nothing_to_compare_it_refuses(fuel, trouble):
     with pytest.raises(InputError, match="none of the sensors"):
         validate(fuel, trouble / "trouble2.fmu")
@@ -104,3 +116,11 @@ def test_simulate_takes_a_mapping(cli, exported, tmp_path, data):
         for path in (tmp_path / "o.csv", data / "reference.csv")
     )
     np.testing.assert_allclose(ours["flow_7"], theirs["flow_7"], atol=1e-8)
+
+
+def test_diagnose_takes_a_mapping(cli, mapping, tmp_path):
+    log = tmp_path / "log.csv"
+    rows = [f"{time},{time / 10},{(time / 10) ** 2 + 0.3}\n" for time in range(10)]
+    log.write_text("time,u,y\n" + "".join(rows))
+    (window,) = cli("diagnose", mapping(), log, "--json").records
+    assert window["candidates"][0]["faults"] == {"offset": pytest.approx(0.3, abs=1e-3)}
