@@ -36,6 +36,10 @@ def command(
     memory: Annotated[
         int, typer.Option("--memory", min=0, help="Add the evidence of this many earlier windows.")
     ] = 0,
+    subsystems: Annotated[
+        bool,
+        typer.Option("--subsystems", help="Split the network at its sensors; diagnose each part."),
+    ] = False,
     as_json: Json = False,
     plot: Plot = None,
     time: SnapshotTime = None,
@@ -59,6 +63,7 @@ def command(
         confidence=confidence,
         false_alarm=false_alarm,
         memory=memory,
+        subsystems=subsystems,
     )
     run([])  # a bad option is refused once, before any log is read
     earlier = None if prior is None else run(read(prior))[-1]

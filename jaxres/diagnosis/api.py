@@ -10,6 +10,8 @@ from jaxres.diagnosis.fitting import Fitter
 from jaxres.diagnosis.hypotheses import Hypotheses
 from jaxres.diagnosis.inference import Inference
 from jaxres.diagnosis.results import Diagnoses, Diagnosis, Listing, Verdicts, rank
+from jaxres.diagnosis.subsystems import Subsystem, running
+from jaxres.diagnosis.subsystems.parts import require_network
 from jaxres.diagnosis.windows import Cut, Rows, blocks
 from jaxres.errors import InputError
 from jaxres.files import PathLike
@@ -38,6 +40,7 @@ def diagnose(  # type: ignore[misc]
     false_alarm: float = 1e-4,
     prior: Diagnosis | None = None,
     memory: int = 0,
+    subsystems: bool | Sequence[Subsystem] = False,
     progress: Progress | None = None,
 ) -> Diagnoses | list[Diagnoses]:
     """Find the faults in each window of a log, or of a list of logs in one batch.
@@ -53,6 +56,8 @@ def diagnose(  # type: ignore[misc]
         false_alarm: the chance that noise alone makes a window not `explained`.
         prior: an earlier diagnosis, whose evidence is added to that of every window.
         memory: how many earlier windows of the same log are added to each one's evidence.
+        subsystems: diagnose a network's parts separately, and merge the answers. Each part may
+            then have `max_faults` of its own. True splits it; or give what `split` returned.
 
     >>> import jaxres
     >>> from jaxres.examples import DEMO_LOG
@@ -71,13 +76,20 @@ def diagnose(  # type: ignore[misc]
     )
     if prior is not None and prior.evidence is None:
         raise InputError("the prior diagnosis does not hold the rows that it was made from")
+    if subsystems:
+        require_network(plant)
     many = isinstance(log, list | tuple)
     opened = [_open(one, plant) for one in (log if isinstance(log, list | tuple) else [log])]
     if not opened:
         return []
     earlier = None if prior is None else prior.evidence
     cuts = [Cut.of(rows, window, memory, earlier, source) for rows, source, _ in opened]
-    verdicts, listing, unsolved = _run(plant, hypotheses, cuts, progress)
+    parts, remarks = running.parts_for(plant, hypotheses, cuts, subsystems)
+    verdicts, listing, unsolved = (
+        running.run_parts(_run, parts, plant, hypotheses, cuts, progress)
+        if len(parts) > 1
+        else _run(plant, hypotheses, cuts, progress)
+    )
 
     results, first, offsets = [], 0, np.append(0, np.cumsum(verdicts.listed))
     names = plant.fault_names
@@ -89,7 +101,7 @@ def diagnose(  # type: ignore[misc]
             )
         own = Verdicts(*(column[first:stop] for column in verdicts))
         listed = Listing(*(column[offsets[first] : offsets[stop]] for column in listing))
-        results.append(Diagnoses(source, notes, names, cut, own, listed))
+        results.append(Diagnoses(source, notes + remarks, names, cut, own, listed))
         first = stop
     return results if many else results[0]
 

@@ -97,9 +97,8 @@ def rank(
     first = np.flatnonzero(np.diff(window, prepend=-1))
     weight = np.exp(log_weight - log_weight[first][window])
     probability = weight / np.add.reduceat(weight, first)[window]
-    ahead = np.cumsum(probability) - probability
     place = np.arange(len(order)) - first[window]
-    listed = (ahead - ahead[first][window] < _LISTED_SHARE) & (place < _MOST_LISTED)
+    listed = worth_listing(window, first, probability)
 
     fitting = scores.explained[order] & ((probability >= _PLAUSIBLE) | (place == 0))
     verdicts = Verdicts(
@@ -113,6 +112,13 @@ def rank(
     intervals = scores.intervals[kept]
     sizes = np.clip(scores.sizes[kept], intervals[..., 0], intervals[..., 1])
     return verdicts, Listing(scores.which[kept], sizes, intervals, probability[listed])
+
+
+def worth_listing(window: np.ndarray, first: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """Which candidates matter. Each window's start at `first`, with the most probable."""
+    ahead = np.cumsum(probability) - probability
+    place = np.arange(len(window)) - first[window]
+    return (ahead - ahead[first][window] < _LISTED_SHARE) & (place < _MOST_LISTED)
 
 
 def _as_pairs(scores: Scores) -> Scores:

@@ -141,7 +141,9 @@ def _judge(
         cost = 1 / (counts / objective.closeness(problem, at.readings)).sum()
         step = jnp.zeros_like(progress)
     cost = jnp.log(cost + (burden.disturbance * counts).sum() / counts.sum() + 1e-30)
-    barrier, breach = (jnp.where(counts > 0, part, 0.0).sum() for part in burden[1:])
+    barrier, breach = (
+        jnp.where(counts > 0, part, 0.0).sum() for part in (burden.barrier, burden.breach)
+    )
     return cost + barrier, cost + breach, step
 
 

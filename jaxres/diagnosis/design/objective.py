@@ -15,7 +15,7 @@ _RIDGE = 1e-9
 # In units of a band's scale: gradients feel a limit from the first on, and a test keeps the second.
 _FELT, _KEPT = 0.12, 0.03
 _STIFFNESS = 25.0
-_BAND_PRICE, _LOSS_PRICE = 1000.0, 30.0
+_BAND_PRICE, _LOSS_PRICE = 1000.0, 10.0
 
 
 class Problem(NamedTuple):
@@ -41,11 +41,16 @@ class Problem(NamedTuple):
 
 
 class Burden(NamedTuple):
-    """What a setting costs: its `disturbance`, and its breach of the limits, smooth and exact."""
+    """What a setting costs: its `disturbance`, and its breach of the limits, smooth and exact.
+
+    `outside` is how far it leaves the bands, and `wasted` how far its loss is past the limit.
+    """
 
     disturbance: Any
     barrier: Any
     breach: Any
+    outside: Any
+    wasted: Any
 
 
 def confusion(square: Any) -> Any:
@@ -114,7 +119,7 @@ def burden(problem: Problem, places: Any, readings: Any, doubt: Any) -> Burden:
         watch.extra_loss, 1e-3 * (abs(watch.lost) * watch.scale).max() + 1e-30, 1e30
     )
     lost = (readings * watch.lost).sum(axis=-1)
-    wasted = xp.where(problem.watched, (lost - problem.most_lost) / loss_scale, -1.0).max(axis=-1)
+    wasted = xp.where(problem.watched, (lost - problem.most_lost) / loss_scale, -1e9).max(axis=-1)
 
     def past(excess: Any, margin: float) -> Any:
         return xp.maximum(excess + margin, 0)
@@ -122,11 +127,12 @@ def burden(problem: Problem, places: Any, readings: Any, doubt: Any) -> Burden:
     swings = ((readings - problem.usual) ** 2 * problem.unease).sum(axis=-1)
     moves = xp.sqrt((places - problem.travel.origin) ** 2 + 1e-5).sum(axis=-1)
     # The loss gives way to the bands, however far it is past its limit.
+    unkept = past(outside, _KEPT).sum(axis=-1) + xp.where(failed, xp.inf, 0.0)
     return Burden(
-        problem.gentleness * ((swings * problem.share).sum(axis=-1) + moves / 4),
-        _STIFFNESS * (past(outside, _FELT) ** 2).sum(axis=-1)
+        disturbance=problem.gentleness * ((swings * problem.share).sum(axis=-1) + moves / 4),
+        barrier=_STIFFNESS * (past(outside, _FELT) ** 2).sum(axis=-1)
         + xp.log1p(_STIFFNESS * past(wasted, _FELT) ** 2),
-        _BAND_PRICE * past(outside, _KEPT).sum(axis=-1)
-        + _LOSS_PRICE * xp.tanh(past(wasted, _KEPT))
-        + xp.where(failed, xp.inf, 0.0),
+        breach=_BAND_PRICE * unkept + _LOSS_PRICE * xp.log1p(10 * past(wasted, _KEPT)),
+        outside=unkept,
+        wasted=wasted,
     )

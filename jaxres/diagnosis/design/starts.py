@@ -18,6 +18,7 @@ from jaxres.diagnosis.design.objective import Problem, confusions
 _BROOD = 128
 _PARENTS, _FINALISTS = 16, 48
 _MOST_CHANGES = 5.0
+_PERSISTENCE = 6  # times as many rounds, while no setting keeps the limits
 
 
 class Library(NamedTuple):
@@ -40,6 +41,17 @@ class Library(NamedTuple):
         specialists = order[: max(count // 2 // order.shape[1], 1), 1:]
         return np.array(list(dict.fromkeys([*order[: count // 2, 0], *specialists.ravel()])))
 
+    def thrifty(self, count: int) -> np.ndarray:
+        """Settings that no other beats on both the bands and the loss, spread along that front.
+
+        A large leak is best shut off and fed around, and each half of that is worse alone.
+        """
+        burden = self.found.burden
+        order = np.lexsort((burden.outside, np.floor(burden.wasted)))
+        outside = burden.outside[order]
+        front = order[outside < np.append(np.inf, np.minimum.accumulate(outside)[:-1])]
+        return front[np.linspace(0, len(front) - 1, count).astype(int)] if len(front) else front
+
 
 def breed(
     survey: Kernel,
@@ -54,7 +66,7 @@ def breed(
     """Survey `parents`, and then for each round the changed copies of the best so far."""
     travel, library = problem.travel, None
     free = travel.span > 0
-    for _ in range(rounds):
+    for done in range(1, rounds * _PERSISTENCE + 1):
         places = parents[random.integers(len(parents), size=_BROOD)]
         shape = places.shape
         chance = random.uniform(1, _MOST_CHANGES, (_BROOD, 1)) / max(free.sum(), 1)
@@ -72,7 +84,12 @@ def breed(
             places = travel.places(travel.settings(places, levels))
         brood = Library(places, survey(problem, places))
         library = brood if library is None else jax.tree.map(_joined, library, brood)
-        parents = library.places[library.best(problem, steps, _PARENTS)]
+        chosen = library.best(problem, steps, _PARENTS)
+        if library.found.burden.breach.min() > 0:
+            chosen = np.append(chosen[: _PARENTS // 4], library.thrifty(_PARENTS))
+        elif done >= rounds:
+            break
+        parents = library.places[chosen]
     assert library is not None
     return library
 

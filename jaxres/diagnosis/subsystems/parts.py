@@ -1,0 +1,223 @@
+"""`split`: a network as a few smaller Plants, joined only by what is measured between them."""
+
+import dataclasses
+import math
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxres.diagnosis.hypotheses import matching
+from jaxres.diagnosis.subsystems.cutting import Division, divide
+from jaxres.diagnosis.subsystems.ports import PORT, Bounded, Port
+from jaxres.diagnosis.windows import Rows
+from jaxres.errors import InputError, suggest
+from jaxres.hydraulics import NetworkPlant
+from jaxres.hydraulics.circuit import ZERO, Branch, Circuit
+from jaxres.plant import Control, Plant, bounds
+from jaxres.simulation import simulate
+
+_RANGE_SAMPLES = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Subsystem:
+    """One part of the `whole`. Its `plant` has the pressure and flow at each port as conditions."""
+
+    name: str
+    plant: Plant = field(repr=False)
+    ports: tuple[Port, ...] = field(repr=False)
+    whole: NetworkPlant = field(repr=False)
+
+    @property
+    def boundary(self) -> tuple[str, ...]:
+        """The sensors that are its boundary conditions."""
+        return tuple(name for port in self.ports for name in (port.gauge, *dict(port.meters)))
+
+    def rows(self, whole: Rows) -> Rows:
+        """The part's view of a log. A row that lacks a boundary reading is not used."""
+        plant, inputs = (
+            self.plant,
+            dict(zip(self.whole.control_names, whole.controls.T, strict=True)),
+        )
+        readings = dict(zip(self.whole.sensor_names, whole.sensors.T, strict=True))
+        inputs |= _conditions(self.whole, self.ports, whole.sensors)
+        readings |= {port.check.name: inputs[port.flow] for port in self.ports}
+        controls = np.column_stack([whole.controls[:, :0], *map(inputs.get, plant.control_names)])
+        sensors = np.column_stack([readings[name] for name in plant.sensor_names])
+        lacking = np.isnan(controls).any(axis=1)
+        controls[lacking], sensors[lacking] = plant.control_vector(), np.nan
+        faults = whole.faults[:, [self.whole.fault_names.index(n) for n in plant.fault_names]]
+        return Rows(whole.time, controls, faults, sensors)
+
+    def using(self, model: Plant) -> "Subsystem":
+        """The same part with another model of it, such as a surrogate that was trained on `plant`."""
+        names = [
+            (one.control_names, one.fault_names, one.sensor_names) for one in (model, self.plant)
+        ]
+        if names[0] != names[1]:
+            raise InputError(
+                f"this model does not have the controls, faults and sensors of {self.name}"
+            )
+        return dataclasses.replace(self, plant=Bounded.around(model, self.ports))
+
+
+def split(
+    plant: Plant,
+    *,
+    sensors: Collection[str] | None = None,
+    faults: str | Sequence[str] | None = None,
+) -> tuple[Subsystem, ...]:
+    """Cut a network wherever `sensors` (all by default) read a pressure and a flow at one node.
+
+    Every part has one of `faults` at least. A network that cannot be cut gives a single part.
+
+    >>> import jaxres
+    >>> parts = split(jaxres.load("fuel"))
+    >>> [sum(fault.kind == "leak" for fault in part.plant.faults) for part in parts]
+    [2, 4, 2]
+    >>> parts[0].boundary
+    ('pressure_3', 'flow_3', 'pressure_4', 'flow_4')
+    """
+    plant = require_network(plant)
+    for name in sorted(set(sensors or ()) - set(plant.sensor_names)):
+        raise InputError(f"the model has no sensor {name!r}{suggest(name, plant.sensor_names)}")
+    if not plant.faults:
+        raise InputError("the model has no faults to look for: add a leak or a valve")
+    usable = [
+        (sensor, probe)
+        for sensor, probe in zip(plant.sensors, plant.probes, strict=True)
+        if sensors is None or sensor.name in sensors
+    ]
+    usable.sort(key=lambda pair: pair[0].noise)
+    meters = {sensor.name: probe for sensor, probe in usable if sensor.kind == "flow"}
+    gauges = {probe: sensor.name for sensor, probe in usable[::-1] if sensor.kind == "pressure"}
+    layout = plant.circuit.layout
+    chosen = [plant.faults[at] for at in matching(plant, "*" if faults is None else faults)]
+    failing = {fault.overrides or fault.name for fault in chosen}
+    suspects = [b.name for b in layout.branches if failing & set(dict(b.arguments).values())]
+    division = divide(layout, meters, gauges, suspects)
+    count = max(division.of_link.values()) + 1
+    if count == 1:
+        return (Subsystem("the whole", plant, (), plant),)
+    samples = _typical_readings(plant)
+    parts = []
+    for number in range(count):
+        ports = _ports(plant, division, number, gauges)
+        inner = _cut_out(plant, division, number, ports, samples)
+        parts.append(Subsystem(f"part {number + 1}", Bounded.around(inner, ports), ports, plant))
+    return tuple(parts)
+
+
+def require_network(plant: Plant) -> NetworkPlant:
+    """Refuse a model that has no graph to cut."""
+    if type(plant) is not NetworkPlant:
+        raise InputError(
+            "subsystems need a network .toml file: an FMU or a surrogate has no graph to cut, "
+            "and an EPANET model's demands and tanks tie its parts together"
+        )
+    return plant
+
+
+def _ports(plant: Plant, division: Division, part: int, gauges: dict[str, str]) -> tuple[Port, ...]:
+    inflows = defaultdict(list)
+    for cut in division.cuts:
+        if division.of_node[cut.node] == part:
+            inflows[cut.node].append((cut.meter, cut.sign))
+        elif division.of_link[cut.link] == part:
+            inflows[cut.node].append((cut.meter, -cut.sign))
+    noise = {sensor.name: sensor.noise for sensor in plant.sensors}
+    return tuple(
+        Port(
+            node=node,
+            gauge=gauges[node],
+            meters=tuple((meter, sign * meters[0][1]) for meter, sign in meters),
+            inward=meters[0][1],
+            pressure_noise=noise[gauges[node]],
+            flow_noise=math.hypot(*(noise[meter] for meter, _ in meters)),
+        )
+        for node, meters in inflows.items()
+    )
+
+
+def _conditions(
+    plant: NetworkPlant, ports: Sequence[Port], readings: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each port's pressure and flow, from the whole plant's readings less their offsets."""
+    values = plant.parameters
+
+    def true(name: str) -> np.ndarray:
+        return readings[:, plant.sensor_names.index(name)] - float(values[f"{name}.offset"])
+
+    conditions = {}
+    for port in ports:
+        conditions[port.gauge] = true(port.gauge)
+        conditions[port.flow] = np.sum([sign * true(meter) for meter, sign in port.meters], axis=0)
+    return conditions
+
+
+def _typical_readings(plant: Plant) -> np.ndarray:
+    """The nominal readings, then those at seeded settings with one fault each."""
+    random, count = np.random.default_rng(0), _RANGE_SAMPLES
+    controls = random.uniform(*bounds(plant.controls), (count, len(plant.controls)))
+    controls = np.where(random.uniform(size=controls.shape) < 0.5, controls, plant.control_vector())
+    sizes = random.uniform(*bounds(plant.faults), (count, len(plant.faults)))
+    present = random.integers(len(plant.faults), size=(count, 1)) == np.arange(len(plant.faults))
+    faults = np.where(present, sizes, plant.fault_vector())
+    controls[0], faults[0] = plant.control_vector(), plant.fault_vector()
+    solved = simulate(plant, controls, faults, throw=False)
+    return solved.sensors[solved.converged]
+
+
+def _cut_out(
+    plant: NetworkPlant, division: Division, part: int, ports: Sequence[Port], samples: np.ndarray
+) -> NetworkPlant:
+    """A part's own links, with a port at each node where it was cut."""
+    layout, values = plant.circuit.layout, plant.parameters
+    branches = [branch for branch in layout.branches if division.of_link[branch.name] == part]
+    nodes = {node for branch in branches for node in (branch.start, branch.end)}
+    needed = {name for branch in branches for _, name in branch.arguments}
+    controls = [control for control in plant.controls if control.name in needed]
+    faults = [fault for fault in plant.faults if (fault.overrides or fault.name) in needed]
+
+    spent = {name for port in ports for name in (port.gauge, *dict(port.meters))}
+    probed = [
+        (sensor, probe)
+        for sensor, probe in zip(plant.sensors, plant.probes, strict=True)
+        if sensor.name not in spent
+        and (division.of_link[probe] == part if sensor.kind == "flow" else probe in nodes)
+    ]
+    boundaries = tuple(entry for entry in layout.boundaries if entry[0] in nodes)
+    needed |= {name for _, name in boundaries} | {f"{sensor.name}.offset" for sensor, _ in probed}
+    own = {name: float(value) for name, value in values.items() if name in needed}
+
+    for name, series in _conditions(plant, ports, samples).items():
+        ends = float(series.min()), float(series.max())
+        controls.append(Control(name, float(series[0]), *ends, "condition"))
+    for port in ports:
+        link = port.check.name
+        fixed = {"resistance": port.pressure_noise / port.flow_noise, "inward": port.inward}
+        own |= {f"{link}.{key}": value for key, value in (fixed | {"offset": 0.0}).items()}
+        arguments = {key: f"{link}.{key}" for key in fixed}
+        arguments |= {"pressure": port.gauge, "measured": port.flow}
+        start, end = (ZERO, port.node)[:: port.inward]
+        branches.append(Branch(link, start, end, PORT, tuple(arguments.items())))
+        probed.append((port.check, link))
+
+    layout = dataclasses.replace(
+        layout,
+        branches=tuple(branches),
+        boundaries=boundaries,
+        parameters=tuple(own),
+        inputs=tuple(entry.name for entry in (*controls, *faults)),
+    )
+    return dataclasses.replace(
+        plant,
+        controls=tuple(controls),
+        faults=tuple(faults),
+        sensors=tuple(sensor for sensor, _ in probed),
+        circuit=Circuit(layout),
+        probes=tuple(probe for _, probe in probed),
+        values=np.array(list(own.values()), float),
+    )

@@ -1,0 +1,107 @@
+"""A part's boundary conditions, and the noise that comes in through them.
+
+Either measurement alone makes a bad boundary. A noisy pressure drives a large false flow through an
+open line, and a noisy flow a huge false pressure against a shut valve. So a port imposes both, as
+the source `p + Z q` behind a resistance Z, which is the ratio of the two sensors' noises. What is
+left to compare, `p - Z q`, then has noise that is independent of the source's. And since parts are
+passive, they cannot return more of the source's noise than they are given.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxres.hydraulics.laws import Law
+from jaxres.plant import Control, Fault, ModelError, Plant, Sensor, Solution
+
+
+@dataclass(frozen=True)
+class Port:
+    """Where a part was cut. The flow there is the sum of its `meters`, each with a sign.
+
+    `inward` is 1 if that sum flows into the part, and -1 if it flows out.
+    """
+
+    node: str
+    gauge: str
+    meters: tuple[tuple[str, int], ...]
+    inward: int
+    pressure_noise: float
+    flow_noise: float
+
+    @property
+    def flow(self) -> str:
+        """The name of the measured flow, as one of the part's conditions."""
+        return "".join("-+"[sign > 0] + meter for meter, sign in self.meters).removeprefix("+")
+
+    @property
+    def check(self) -> Sensor:
+        """The flow that the part predicts at the port. Half its variance is in the source's noise."""
+        return Sensor(f"{self.flow}.predicted", self.flow_noise / math.sqrt(2), "flow")
+
+
+def _port_drop(
+    flow: Array, *, pressure: Array, measured: Array, resistance: Array, inward: Array
+) -> Array:
+    return resistance * (flow - measured) - inward * pressure
+
+
+PORT = Law(_port_drop)
+"""A link between zero pressure and a cut node, pointing the way that its flow is measured."""
+
+
+class Bounded(Plant):
+    """Any model of a part, with the noise of its measured boundaries as its `model_error`."""
+
+    controls: tuple[Control, ...] = eqx.field(static=True)
+    faults: tuple[Fault, ...] = eqx.field(static=True)
+    sensors: tuple[Sensor, ...] = eqx.field(static=True)
+    ports: tuple[Port, ...] = eqx.field(static=True)
+    inner: Plant
+
+    @classmethod
+    def around(cls, inner: Plant, ports: tuple[Port, ...]) -> Self:
+        return cls(inner.controls, inner.faults, inner.sensors, ports, inner)
+
+    @property
+    def state_size(self) -> int:
+        return self.inner.state_size
+
+    @property
+    def batch_size(self) -> int:
+        return self.inner.batch_size
+
+    def for_fitting(self) -> Self:
+        return dataclasses.replace(self, inner=self.inner.for_fitting())
+
+    def solve_cases(self, controls: Array, faults: Array, guess: Array | None) -> Solution:
+        return self.inner.solve_cases(controls, faults, guess)
+
+    def model_error(self, controls: Array, faults: Array) -> ModelError | None:
+        own = self.inner.model_error(controls, faults)
+        if not self.ports:
+            return own
+        nudges = np.zeros((len(self.ports), len(self.controls)))
+        direct = np.zeros((len(self.ports), len(self.sensors)))
+        for at, port in enumerate(self.ports):
+            nudges[at, self.control_names.index(port.gauge)] = math.sqrt(2) * port.pressure_noise
+            # The source's noise is in the flow's reading as well as in its prediction.
+            direct[at, self.sensor_names.index(port.check.name)] = port.inward * port.check.noise
+
+        def readings(controls: Array) -> Array:
+            return self.inner.solve_cases(controls, faults, None).sensors
+
+        def shift(nudge: Array) -> Array:
+            return jax.jvp(readings, (controls,), (jnp.broadcast_to(nudge, controls.shape),))[1]
+
+        per_row = jax.vmap(shift, out_axes=2)(nudges) - direct.T
+        if own is None:
+            return ModelError(per_row, per_row[..., :0])
+        return ModelError(jnp.concatenate([per_row, own.per_row], axis=2), own.shared)
