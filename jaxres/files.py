@@ -39,7 +39,9 @@ def _detect_encoding(data: bytes) -> str:
     for encoding in ("utf-8", "cp1252"):
         try:
             data.decode(encoding)
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            if encoding == "utf-8" and not data[: error.start].isascii():
+                return encoding  # UTF-8 with a stray byte: refuse it, or every accent is garbled
             continue
         return encoding
     return "latin-1"
@@ -52,7 +54,10 @@ def decode(data: bytes, source: PathLike, encoding: str | None = None) -> str:
     except LookupError as error:
         raise InputError(f"{source}: {encoding!r} is not a known encoding") from error
     except UnicodeDecodeError as error:
-        raise InputError(f"{source}: byte {error.start} is not valid {error.encoding}") from error
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{source}, line {line}: this is not valid {error.encoding}; save the file as UTF-8"
+        ) from error
     text = text.removeprefix("\ufeff").rstrip("\0\x1a")  # padding, and the DOS end-of-file mark
     if "\0" in text:
         raise InputError(f"{source}: this is a binary file, where text was expected")

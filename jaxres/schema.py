@@ -1,5 +1,6 @@
 """Validated plain data, read from TOML or built in Python, with errors that name the place."""
 
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar, get_args
@@ -7,9 +8,16 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from jaxres.errors import InputError, suggest
-from jaxres.files import PathLike, read_text
+from jaxres.files import PathLike, decode, read_bytes
 
 _MOST_PROBLEMS_SHOWN = 5
+_PASTED = {
+    "```": "a code fence",
+    "\u00a0": "a no-break space",
+    "\u200b": "a zero-width space",
+    "\u201c": "a curly quote",
+    "\u2212": "a typeset minus sign",
+}
 
 
 class _PlainErrors(type(BaseModel)):  # type: ignore[misc]
@@ -35,12 +43,30 @@ SpecT = TypeVar("SpecT", bound=BaseModel)
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     """The tables of a TOML file in any usual encoding."""
+    data = read_bytes(path)
+    text = decode(data, path)
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
+    # Western words hold an accent or two; a run of them is another script's code page.
+    foreign = re.search(r"^[^#\n]*?([\x80-\xff]{3,})", text, re.MULTILINE)
+    if foreign and foreign[1].encode("latin-1") in data and foreign[1].encode() not in data:
+        line = text.count("\n", 0, foreign.end()) + 1
+        raise InputError(f"{path}, line {line}: the encoding is unknown; save the file as UTF-8")
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+        raise InputError(f"{path}: not valid TOML: {error}{_pasted_in(text)}") from None
     except RecursionError:
         raise InputError(f"{path}: not valid TOML: its values are nested too deeply") from None
+
+
+def _pasted_in(text: str) -> str:
+    """A hint at what a word processor or a web page may have left in a file."""
+    for mark, name in _PASTED.items():
+        if mark in text:
+            line = text.count("\n", 0, text.index(mark)) + 1
+            return f"; line {line} has {name}"
+    return ""
 
 
 def parse(

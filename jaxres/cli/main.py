@@ -1,5 +1,6 @@
 """The `jaxres` command: finds the subcommand, and turns errors into messages and exit statuses."""
 
+import io
 import os
 import signal
 import sys
@@ -97,6 +98,8 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     """The entry point."""
     _configure_jax()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
     # Unwind on SIGTERM as on Ctrl-C, so that partial files and workers are cleared away.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.exit(run(sys.argv[1:]))

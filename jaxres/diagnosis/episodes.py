@@ -25,7 +25,8 @@ def _state(diagnosis: Diagnosis) -> str:
         return "no readings"
     if not diagnosis.explained:
         return "unexplained"
-    return "fault" if diagnosis.best.faults else "healthy"
+    # Look-alikes share their probability, so healthy may come first and still be unlikely.
+    return "healthy" if not diagnosis.best.faults and diagnosis.best.probability > 0.5 else "fault"
 
 
 def episodes(diagnoses: Iterable[Diagnosis]) -> list[Episode]:
@@ -34,7 +35,7 @@ def episodes(diagnoses: Iterable[Diagnosis]) -> list[Episode]:
     found: list[Episode] = []
     for diagnosis in diagnoses:
         state = _state(diagnosis)
-        suspects = {candidate.label for candidate in diagnosis.plausible if candidate.faults}
+        suspects = {candidate.label for candidate in diagnosis.plausible}
         open_one = found[-1] if found and found[-1].state == state else None
         if open_one and (state != "fault" or diagnosis.best.label in open_one.suspects):
             open_one.last, open_one.windows = diagnosis, open_one.windows + 1

@@ -32,6 +32,8 @@ def finding(episode: Episode) -> tuple[str, str, str]:
         return "no readings", "", ""
     if episode.state == "unexplained":
         return f"unexplained (nearest: {episode.last.best.label})", "", ""
+    if episode.state == "healthy":
+        return "healthy", "", chance(episode.last.best.probability)
     shown = episode.last.plausible[:3] if episode.last.ambiguous else [episode.last.best]
     return (
         " or ".join(candidate.label for candidate in shown),
@@ -52,6 +54,6 @@ def verdict(episode: Episode, moment: Callable[[float], str]) -> str:
             "nearest. Try --max-faults 2, check the sensors, or calibrate the model."
         )
     if episode.state == "healthy":
-        return f"No fault is seen {since}: {what}, probability {sure}."
+        return f"No fault is seen {since}: healthy with probability {sure}."
     advice = " They look alike here; jaxres intervene designs a test." * episode.last.ambiguous
     return f"Fault: {what} {since}, size {size}, probability {sure}.{advice}"
