@@ -14,7 +14,13 @@ REACHABLE = {
     "linear-leak": (0.801, 0.838, 0.883, 0.848),
     "exponential-leak": (0.802, 0.843, 0.891, 0.856),
 }
-REACHABLE_IN_TEN_HOURS = {"static-leak": 0.897, "worsening-leak": 0.922}
+TEN_HOURS = {"static-leak": 0.897, "worsening-leak": 0.922}
+UNREPAIRABLE = {"leak_7", "leak_8"}
+THIRTY_VALVE_FAULTS = (
+    {"leak_2_4": {"profile": "linear", "change": 1, "per": 1200, "limit": 0.8}},
+    {"leak_1_3": 0.8, "cross_1_1.stuck": 0},
+    {"leak_1_2": 0.8, "leak_2_4": 0.8, "leak_3_6": 0.75},
+)
 
 
 def with_leak(name: str, leak: int) -> Mission:

@@ -41,7 +41,10 @@ def command(
         str | None, typer.Option(metavar="MODEL", help="Plan on this, not the mission's model.")
     ] = None,
     check_on: Annotated[
-        str | None, typer.Option(metavar="MODEL", help="Replay the plan on this model too.")
+        str | None,
+        typer.Option(
+            metavar="MODEL", help="Replay the plan on this too; for a surrogate, its true model."
+        ),
     ] = None,
     alternatives: Annotated[int, typer.Option(min=0, help="How many other plans to list.")] = 3,
     action_cost: Annotated[
@@ -67,6 +70,8 @@ def command(
     mission = mission if step is None else mission.replace(step=step)
     plant = mission.load() if model is None else load(model)
     faults = None if trajectories is None else read_trajectories(trajectories, plant)
+    # A surrogate names the model that it was trained on.
+    check_on = check_on or getattr(plant, "true_model", None)
     judge = None if check_on is None else load(check_on)
     # Before the search, so that a model that cannot be checked on wastes none.
     idle = None if judge is None else score(mission, plant=judge, faults=faults)
@@ -102,7 +107,8 @@ def command(
 
         plot_plan(mission, checked or best.outcome, idle or best.no_action, plot)
     if best.obstacle:
-        console.note(f"the requirements cannot be met; {best.obstacle}")
+        cause = best.obstacle if json else best.outcome.violations[0]  # people have read why
+        console.note(f"the requirements cannot be met: {cause}")
     elif checked and not checked.feasible:
         console.note(f"the plan breaks a requirement on {check_on}: {checked.violations[0]}")
     if not best.feasible or (checked and not checked.feasible):

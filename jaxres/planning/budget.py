@@ -18,8 +18,8 @@ class Budget:
         self.expected_cases = 1
         plant = simulator.plant
         case = plant.control_vector()[None], plant.fault_vector()[None]
+        simulator.flows(*case)  # compiles
         if math.isfinite(seconds):
-            simulator.flows(*case)  # compiles
             began = time.perf_counter()
             simulator.flows(*case)
             self._seconds_a_case = (time.perf_counter() - began) / plant.batch_size

@@ -85,6 +85,17 @@ class Catalogue:
         self.effects = Effects(*map(np.concatenate, zip(self.effects, effects, strict=True)))
         return True
 
+    def correct(self, rows: Int[np.ndarray, " steps"], seen: Effects) -> None:
+        """Take in the broken bands and the failures that a closer look at one plan has shown."""
+        cells = rows, np.arange(len(rows))
+        known = self.effects.breach[cells]
+        self.effects.breach[cells] = np.where(
+            seen.breach[0] > known + ROUNDING, seen.breach[0], known
+        )
+        self.effects.lost[cells] = np.where(
+            np.isnan(seen.lost[0]), np.nan, self.effects.lost[cells]
+        )
+
     @property
     def distances(self) -> Int[np.ndarray, " settings"]:
         """How many actions each setting is from the one in force."""

@@ -11,9 +11,10 @@ LAST = np.uint64(2**64 - 1)
 """The rank of an empty place."""
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_WAYS = 8  # keys to a cache line
 
 
-def scramble(bits: UInt64[Array, "*shape"]) -> UInt64[Array, "*shape"]:
+def scramble(bits: Any) -> Any:
     """The finaliser of SplitMix64: every bit of the input reaches every bit of the output."""
     bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
@@ -26,13 +27,16 @@ def fingerprint(states: Any) -> UInt64[Array, " states"]:
     total, used = jnp.zeros(len(leaves[0]), jnp.uint64), 1
     for leaf in leaves:
         rows = leaf.reshape(len(leaf), int(np.prod(leaf.shape[1:])))
+        salts = scramble(np.arange(used, used + rows.shape[1], dtype=np.uint64) * _GOLDEN) | 1
+        used += rows.shape[1]
         if jnp.issubdtype(rows.dtype, jnp.floating):
             one_form = jnp.where(jnp.isnan(rows), jnp.nan, jnp.where(rows == 0, 0.0, rows))
             rows = jax.lax.bitcast_convert_type(one_form.astype(jnp.float64), jnp.uint64)
-        salts = np.arange(used, used + rows.shape[1], dtype=np.uint64) * _GOLDEN
-        total += scramble(rows.astype(jnp.uint64) + salts).sum(axis=1)
-        used += rows.shape[1]
-    return total | 1
+        words = rows.astype(jnp.uint64)
+        # A product carries bits only upwards, which is enough for those of a narrow number.
+        mixed = words * salts if rows.dtype.itemsize < 8 else scramble(words + salts)
+        total += mixed.sum(axis=1)
+    return scramble(total) | 1
 
 
 def uniform(seeds: UInt64[Array, " states"], *shape: int) -> Float[Array, "states ..."]:
@@ -68,7 +72,7 @@ class Seen(NamedTuple):
 
     @classmethod
     def empty(cls, slots: int) -> "Seen":
-        size = 1 << (slots - 1).bit_length()
+        size = max(1 << (slots - 1).bit_length(), _WAYS)
         return cls(jnp.zeros(size, jnp.uint64), jnp.zeros(size, jnp.float64))
 
     def admit(
@@ -76,9 +80,14 @@ class Seen(NamedTuple):
     ) -> tuple["Seen", Bool[Array, " n"]]:
         """Record a batch, and say which of the `wanted` are cheaper than any like them so far."""
         size = len(self.keys)
-        first, second = _slots(keys, size, 1), _slots(keys, size, 33)
-        taken = (self.keys[first] != keys) & (self.keys[first] != 0)
-        slot = jnp.where(taken, second, first)
+        # A key has a few neighbouring slots. It takes its own, else a free one, else any.
+        home = _slots(keys, size, 1)
+        ways = jnp.arange(_WAYS, dtype=jnp.int32)
+        bucket = self.keys.reshape(-1, _WAYS)[home // _WAYS]
+        fit = jnp.where(bucket == keys[:, None], 0, jnp.where(bucket == 0, _WAYS, 2 * _WAYS))
+        slot = home ^ ((fit + (ways ^ (home[:, None] % _WAYS))).min(axis=1) % _WAYS).astype(
+            home.dtype
+        )
         new = wanted & ((self.keys[slot] != keys) | (costs < self.costs[slot]))
         new = _cheapest_of_each(keys, costs, new)
         stored = self.keys.at[jnp.where(new, slot, size)].set(keys, mode="drop")

@@ -37,7 +37,7 @@ class Obstacle:
         when = f"{self.time:.6g} s"
         what = {
             "band": f"keeps every band in the step from {when} (the best loses that of {names})",
-            "reserve": f"keeps the bands and makes the reserve of {names} last past {when}",
+            "reserve": f"keeps the bands and makes the reserve of {names} last until {when}",
         }[self.requirement]
         subject = "setting" if self.requirement == "band" else "plan"
         if self.proved:
@@ -134,13 +134,10 @@ class Prover:
         spent, limit = np.vstack([0 * least[0], least.cumsum(axis=0)]), available @ mixes
         error = _QUADRATURE_ERROR if timeline.travel()[-1] else ROUNDING
         short = (spent - error * np.abs(spent) > limit).any(axis=0)
-        ends = [
-            np.interp(limit[mix], np.maximum.accumulate(spent[:, mix]), timeline.edges)
-            if mixes[:, mix].any()
-            else np.inf
-            for mix in range(len(limit))
-        ]
-        worst = np.lexsort([limit - spent[-1], ends, ~short])[0]
+        peaks = zip(limit, np.maximum.accumulate(spent).T, strict=True)
+        ends = [np.interp(most, peak, timeline.edges) for most, peak in peaks]
+        # If no bound is passed, the horizon is reported, for the mix that is nearest to its limit.
+        worst = np.lexsort([limit - spent[-1], ends, ~mixes.any(axis=0)])[0]
         scarce = mixes[:, worst].reshape(-1, len(self._situation.drawn)).any(axis=0)
         tanks = tank_layout(self._situation.mission)[0]
         names = tuple(tanks[tank] for tank in np.flatnonzero(scarce) if tanks[tank])

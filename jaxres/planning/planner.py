@@ -5,13 +5,14 @@ import math
 
 import numpy as np
 
+from jaxres.errors import ConvergenceError
 from jaxres.planning.budget import Budget
 from jaxres.planning.catalogue import Catalogue, effects_of
 from jaxres.planning.grid import Grid
 from jaxres.planning.objective import Objective
 from jaxres.planning.obstacles import Obstacle, Prover
 from jaxres.planning.schedule import Schedule
-from jaxres.planning.scoring import ROUNDING, Outcome, Situation
+from jaxres.planning.scoring import Outcome, Situation
 from jaxres.planning.sequencing import Sequencer
 from jaxres.planning.settings import Explorer
 from jaxres.planning.survey import Survey
@@ -109,12 +110,13 @@ class Planner:
     def limit_damage(
         self, objective: Objective, strict: bool, obstacle: Obstacle, effort: float
     ) -> Outcome:
-        """The plan of least damage. Where the bands fail, it keeps the reserves if it can."""
-        sparing = obstacle.requirement == "band"
+        """The plan of least damage. If it can, it counts on no fuel that is not there."""
         if not strict:
-            available = self._available - _RESERVE_MARGIN if sparing else None
+            available = self._available - _RESERVE_MARGIN
             self._survey.extend(objective, False, available, self.cases_for(effort) / 2)
-        for with_reserves in (True, False) if sparing else (False,):
+        for with_reserves in (
+            (False,) if strict and obstacle.requirement == "reserve" else (True, False)
+        ):
             found = self.settle(objective, strict, with_reserves, effort)
             if found and (strict or found.resilience >= self.no_action.resilience):
                 return found
@@ -149,7 +151,10 @@ class Planner:
                 break
             cells = rows, np.arange(len(rows))
             expected = self._catalogue.effects.breach[cells]
-            outcome = self._replay(rows)
+            try:
+                outcome = self._replay(rows)
+            except ConvergenceError:
+                continue  # the catalogue now knows where the model has no answer
             dry = any(each.requirement == "reserve" for each in outcome.violations)
             if available is not None and dry:
                 available = available - _RESERVE_MARGIN * 2**repair
@@ -162,7 +167,8 @@ class Planner:
     ) -> np.ndarray | None:
 
         def cheapest(available: np.ndarray | None = available) -> np.ndarray | None:
-            return self._sequencer.cheapest(objective, strict, available, self._patience)
+            patience = self._patience if self._budget.seconds_left > 1 else 2
+            return self._sequencer.cheapest(objective, strict, available, patience)
 
         rows = cheapest()
         if effort and self._grid.continuous.any():
@@ -209,7 +215,7 @@ class Planner:
         return stuck
 
     def _replay(self, rows: np.ndarray) -> Outcome:
-        """Replay a plan at every instant, and tell the catalogue of any band that it breaks."""
+        """Replay a plan at every instant, and tell the catalogue of any bad news."""
         situation, fine, catalogue = self._situation, self._fine, self._catalogue
         settings = catalogue.settings[rows]
         for step in np.flatnonzero(self._stuck.any(axis=1)):  # no order goes to a stuck control
@@ -218,10 +224,7 @@ class Planner:
         key = settings.tobytes()
         if key not in self._replayed:
             flows = situation.replay(settings, fine)
-            cells = rows, np.arange(len(rows))
-            seen = effects_of(flows[None], fine, situation.rules).breach[0]
-            known = catalogue.effects.breach[cells]
-            catalogue.effects.breach[cells] = np.where(seen > known + ROUNDING, seen, known)
+            catalogue.correct(rows, effects_of(flows[None], fine, situation.rules))
             schedule = Schedule(situation.plant.controls, fine.edges[:-1], settings, self._current)
             self._replayed[key] = situation.outcome(schedule.compact(), fine, flows)
         return self._replayed[key]

@@ -100,7 +100,8 @@ def plan(
     _check_choice("least_damage", least_damage, ("resilience", "bands"))
     if effort is not None and not 0 < effort <= _MOST_EFFORT:
         raise InputError(f"effort: must be above 0 and at most {_MOST_EFFORT:g}, not {effort:g}")
-    for name, value in {"budget": budget or 0, "action_cost": action_cost}.items():
+    amounts = {"budget": budget or 0, "action_cost": action_cost, "alternatives": alternatives}
+    for name, value in amounts.items():
         if not 0 <= value < math.inf:
             raise InputError(f"{name}: must be a finite number, 0 or more, not {value:g}")
     situation = Situation.of(mission, plant, faults, since, drawn)

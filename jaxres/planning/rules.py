@@ -94,15 +94,9 @@ def tank_layout(mission: Mission) -> tuple[list[str], np.ndarray, np.ndarray]:
     return names, shares, np.where(reserves > 0, reserves, mission.reserves.sum())
 
 
-def solve_flows(
-    plant: Plant, sensors: Int[Array, " flows"], controls: Array, faults: Array
-) -> Float[Array, "cases flows"]:
-    """The flows of each case, NaN where the plant gives no answer."""
-    return plant.solve_cases(controls, faults, None).sensors[:, sensors]
-
-
 def _flows_kernel(constants: tuple[Plant, Array], controls: Array, faults: Array) -> Array:
-    return solve_flows(*constants, controls, faults)
+    plant, sensors = constants
+    return plant.solve_cases(controls, faults, None).sensors[:, sensors]
 
 
 class Simulator:
@@ -113,5 +107,6 @@ class Simulator:
         self._kernel = Kernel(_flows_kernel, (plant, rules.sensors))
 
     def flows(self, controls: np.ndarray, faults: np.ndarray) -> Float[np.ndarray, "cases flows"]:
+        """The flows of each case, NaN where the plant gives no answer."""
         self.cases += len(controls)
         return self._kernel.map_rows(controls, faults, size=self.plant.batch_size)

@@ -119,6 +119,8 @@ class Situation:
 
     def timeline(self, times: np.ndarray, instants: int) -> Timeline:
         """The rest of the mission, with a step from each of `times`."""
+        if instants < 2:
+            raise InputError(f"instants: there must be at least 2, not {instants}")
         end = self.mission.horizon
         edges = np.union1d([self.since, end], times[(times > self.since) & (times < end)])
         return Timeline.over(edges, self.plant, self.trajectories, instants)

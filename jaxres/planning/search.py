@@ -94,6 +94,7 @@ class _Nodes(NamedTuple):
 class _Limits(NamedTuple):
     rounds: Any
     states: Any
+    generated: Any
     patience: Any
     first: Any
 
@@ -130,19 +131,20 @@ def search(
     memory: int = 1 << 18,
     patience: int | None = None,
     max_states: float = math.inf,
+    max_generated: float = math.inf,
     seconds: float = math.inf,
     first: bool = False,
-    report: Callable[[int, float], None] | None = None,
+    report: Callable[[int, float], bool | None] | None = None,
 ) -> Found:
     """Search from at most `width` seeds, for the `keep` cheapest goals.
 
     With no `patience` the search is best-first. With it, states marked `later` wait in a second
     list, which takes over when this layer is spent or has had `patience` rounds: a beam through
     time, with room for several actions at each instant. `memory` is the size of the table of seen
-    states. The search stops after `max_states` distinct states, which is repeatable, after
-    `seconds` not counting compilation, or at the `first` goal. `report` hears the count of distinct
-    states and the best cost. Only `width`, `backlog`, `keep`, `memory` and whether there is a
-    `patience` shape the compiled code.
+    states. The search stops after `max_states` distinct states or `max_generated` with duplicates,
+    which is repeatable; after `seconds`, not counting compilation; or at the `first` goal. `report`
+    hears the count of distinct states and the best cost, and may return True to stop. Only `width`,
+    `backlog`, `keep`, `memory` and whether there is a `patience` shape the compiled code.
     """
     count = len(jax.tree.leaves(seeds)[0])
     if not 0 < count <= width:
@@ -153,19 +155,19 @@ def search(
     links: list[np.ndarray] = []
     rounds, spent, before = 0, 0.0, 0
     while True:  # the first call runs no round, and takes the compilation off the clock
-        limits = _Limits(*map(np.asarray, (rounds, float(max_states), patience or 0, first)))
+        stops = rounds, float(max_states), float(max_generated), patience or 0, first
+        limits = _Limits(*map(np.asarray, stops))
         began = time.perf_counter()
         progress, trail, going = _advance(space, progress, limits, shape)
         done = int(progress.rounds) - before
         took = time.perf_counter() - began if rounds else 0.0
         links.append(np.asarray(trail)[:done].reshape(-1, 2).copy())
         spent, before = spent + took, before + done
-        if report:
-            report(int(progress.distinct), float(np.array(progress.goal_costs)[0]))
-        if rounds and (not going or spent >= seconds):
+        halted = report and report(int(progress.distinct), float(np.array(progress.goal_costs)[0]))
+        if rounds and (halted or not going or spent >= seconds):
             return _found(jax.device_get(progress), np.concatenate(links), spent)
         affordable = done * min(_SECONDS_A_CALL, seconds - spent) / max(took, 1e-9)
-        rounds = int(np.clip(affordable, 1, min(4 * rounds + 1, _MOST_ROUNDS_A_CALL)))
+        rounds = int(np.clip(affordable, 1, min(8 * rounds + 1, _MOST_ROUNDS_A_CALL)))
 
 
 def _found(progress: _Progress, links: np.ndarray, seconds: float) -> Found:
@@ -213,7 +215,7 @@ def _begin(seeds: States, count: Array, shape: _Shape) -> _Progress:
         nodes(shape.keep, 0),
         jnp.full(shape.keep, jnp.inf, jnp.float64),
         Seen.empty(shape.memory),
-        Seen.empty(max(shape.memory // 4, 1)),
+        Seen.empty(shape.memory // 4),
         *(jnp.zeros((), jnp.int64) for _ in range(4)),
         jnp.zeros((), bool),
     )
@@ -228,7 +230,8 @@ def _advance(
 
     def going(progress: _Progress) -> Array:
         answered = limits.first & (progress.goals.rank[0] != LAST)
-        affordable = (progress.distinct < limits.states) | (progress.rounds == 0)
+        affordable = (progress.distinct < limits.states) & (progress.generated < limits.generated)
+        affordable |= progress.rounds == 0
         return (progress.open.rank[:: shape.backlog] != LAST).any() & affordable & ~answered
 
     def one_round(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:

@@ -21,6 +21,7 @@ from jaxres.planning.scoring import ROUNDING
 from jaxres.planning.search import Assessment, Space, search
 
 _CANDIDATES = 48
+_LIKENESS = 2e-3  # in a whole mission's cost, and in shares of a reserve
 _DRAW_RESOLUTION = 1e-7  # of a reserve: states closer than this are one
 
 
@@ -75,7 +76,8 @@ class Sequencer:
         self._catalogue, self._budget = catalogue, budget
         self._rows = max(128, 1 << (rows + 1).bit_length())
         self._lines = len(catalogue.simulator.rules.demand)
-        self._last = np.zeros(catalogue.timeline.steps, int)
+        self._last = np.zeros(catalogue.timeline.steps, int)  # the latest plan
+        self._used = np.zeros(1, int)  # its distinct rows
 
     def cheapest(
         self, objective: Objective, strict: bool, available: np.ndarray | None, patience: int
@@ -84,12 +86,30 @@ class Sequencer:
         costs, draw = self._catalogue.costs(objective, strict), self._catalogue.effects.draw
         nothing = np.zeros(draw.shape[2])
         rows = self._search(objective, costs, 0 * draw, nothing, nothing, 1)
-        if rows is None or available is None:
-            return rows
-        if (draw[rows, np.arange(len(rows))].cumsum(axis=0) <= available + ROUNDING).all():
-            return rows
-        prices = reserve_prices(costs, draw, available)
-        return self._search(objective, costs, draw, available, prices, patience)
+        if rows is not None and available is not None:
+            peak = draw[rows, np.arange(len(rows))].cumsum(axis=0).max(axis=0)
+            if (peak > available + ROUNDING).any():
+                prices = reserve_prices(costs, draw, available)
+                costs = np.where(self._unlike(costs, draw)[:, None], costs, np.inf)
+                rows = self._search(objective, costs, draw, available, prices, patience)
+        if rows is not None:
+            self._last, self._used = rows, np.unique(rows)
+        return rows
+
+    def _unlike(self, costs: np.ndarray, draw: np.ndarray) -> np.ndarray:
+        """One of each set of settings that do the same, and those near the last plan's own.
+
+        Mixing settings to fit the reserves calls for variety, and twins would crowd it out.
+        """
+        settings, usable = self._catalogue.settings, np.isfinite(costs)
+        totals = np.column_stack([np.where(usable, costs, 1).sum(axis=1), draw.sum(axis=1)])
+        order = np.argsort(self._catalogue.distances, kind="stable")
+        _, firsts = np.unique(np.round(totals[order] / _LIKENESS), axis=0, return_index=True)
+        kept = np.zeros(len(settings), bool)
+        kept[order[firsts]] = True
+        for row in self._used:
+            kept |= (settings != settings[row]).sum(axis=1) <= 1
+        return kept | (len(settings) <= _CANDIDATES)
 
     def _candidates(
         self, objective: Objective, costs: np.ndarray, draw: np.ndarray, prices: np.ndarray
@@ -107,8 +127,7 @@ class Sequencer:
             best = np.argpartition(view, _CANDIDATES, axis=0)[:_CANDIDATES]
             best = np.take_along_axis(best, np.argsort(view[best, columns], 0, kind="stable"), 0)
             place[best, columns] = np.minimum(place[best, columns], np.arange(_CANDIDATES)[:, None])
-        used = np.unique(self._last)
-        place[used] = np.minimum(place[used], _CANDIDATES // 8)
+        place[self._used] = np.minimum(place[self._used], _CANDIDATES // 8)
         place[0] = place[self._last, columns] = -1
         place[np.isinf(costs)] = np.inf
         return np.argsort(place, axis=0, kind="stable")[:_CANDIDATES].T
@@ -164,5 +183,4 @@ class Sequencer:
         self._budget.excuse(time.perf_counter() - began - found.seconds)
         if not found.moves:
             return None
-        self._last = rows[np.arange(steps), found.moves[0]]
-        return self._last
+        return rows[np.arange(steps), found.moves[0]]

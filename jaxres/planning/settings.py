@@ -5,31 +5,35 @@ setting of each pattern of flows is expanded before any second-best one, however
 setting weighs the bands differently in its priority; and some moves change several controls.
 """
 
-import time
-from typing import NamedTuple
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxres.batching import pad
+from jaxres.batching import cpu_count, pad
 from jaxres.planning.budget import Budget
 from jaxres.planning.catalogue import BREACH_TIE_BREAK
 from jaxres.planning.grid import Grid
 from jaxres.planning.hashing import fingerprint, uniform
 from jaxres.planning.objective import Objective
-from jaxres.planning.rules import Rules, solve_flows
+from jaxres.planning.rules import Rules
 from jaxres.planning.scoring import ROUNDING
-from jaxres.planning.search import Assessment, Space, search
+from jaxres.planning.search import Assessment, Found, Space, search
 from jaxres.plant import Plant
 
 WIDTH = 32
 MOST_POINTS = 16
 _KEPT = 8
+_BATCH = 128  # small, as the last batch of each round is only partly filled
+_DUPLICATES_A_CASE = 4  # more than this, and the neighbourhood is spent
 _MOST_SINGLE_MOVES = 96
 _COMPOUND_CHANCES = np.array([1.0, 1.0, 0.6, 0.3])  # that a move has a first change, a second...
 _NICHE_SIZE = 0.15  # of the demand
+_WILDNESS = 0.35  # the chance that a variation of a seed draws a control anew
 _BAND_PRICE = 100.0
 _BAND_PULL = (0.03, 3.0)
 
@@ -46,10 +50,10 @@ class Question(NamedTuple):
 
 
 class _Settings(NamedTuple):
-    levels: Int[Array, "states controls"]
-    cost: Float[Array, " states"]
-    breach: Float[Array, " states"]
-    flows: Float[Array, "states flows"]
+    levels: Int[Any, "states controls"]
+    cost: Float[Any, " states"]
+    breach: Float[Any, " states"]
+    flows: Float[Any, "states flows"]
 
 
 class _SettingSpace(Space):
@@ -69,7 +73,9 @@ class _SettingSpace(Space):
 
     def successors(self, states: _Settings) -> tuple[_Settings, Array]:
         shifts = jnp.concatenate([self._single(states), self._compound(states)], axis=1)
-        levels = (states.levels[:, None] + shifts) % self.counts  # past fully open comes shut
+        levels = states.levels[:, None] + shifts
+        wrapped = levels + self.counts * ((levels < 0) * 1 - (levels >= self.counts))
+        levels = jnp.clip(wrapped, 0, self.counts - 1).astype(jnp.int32)  # past open comes shut
         rest = (jnp.repeat(leaf[:, None], shifts.shape[1], axis=1) for leaf in states[1:])
         return _Settings(levels, *rest), jnp.ones(shifts.shape[:2], bool)
 
@@ -96,43 +102,48 @@ class _SettingSpace(Space):
 
     @property
     def simulation_batch(self) -> int:
-        return min(self.plant.batch_size, 256)
+        return min(self.plant.batch_size, _BATCH)
 
     def simulate(self, states: _Settings) -> _Settings:
         question, rules = self.question, self.rules
         controls = self.table[jnp.arange(len(self.counts)), states.levels]
 
-        def add_point(point: Array, sums: _Settings) -> _Settings:
+        def add_point(point: Array, carry: tuple[_Settings, Array]) -> tuple[_Settings, Array]:
+            sums, guess = carry
             faults = jnp.tile(question.faults[point], (len(controls), 1))
-            flows = solve_flows(self.plant, rules.sensors, controls, faults)
+            solution = self.plant.solve_cases(controls, faults, guess)
+            flows = solution.sensors[:, rules.sensors]
             rates, weight = rules.rates(flows), question.weights[point]
             rate = question.objective.cost(rates) + rates.draw @ (
                 question.draw_prices / rules.reserve
             )
             broken = jnp.where(rates.excess > ROUNDING, rates.excess + 0.05, 0).mean(axis=1)
-            return sums._replace(
+            sums = sums._replace(
                 cost=sums.cost + weight * rate * question.seconds,
                 breach=sums.breach + jnp.maximum(weight, 0.05) * broken,
                 flows=sums.flows + weight * flows,
             )
+            return sums, jnp.where(solution.converged[:, None], solution.state, 0)
 
         zeros = _Settings(states.levels, *map(jnp.zeros_like, states[1:]))
-        return jax.lax.fori_loop(0, self.points, add_point, zeros)
+        cold = jnp.zeros((len(controls), self.plant.state_size))
+        return jax.lax.fori_loop(0, self.points, add_point, (zeros, cold))[0]
 
     def assess(self, states: _Settings) -> Assessment:
         question = self.question
         cost = states.cost + question.objective.action * (states.levels != self.current).sum(axis=1)
         cost /= 1 + question.draw_prices.sum()
         weakest, strongest = _BAND_PULL
-        pull = weakest * (strongest / weakest) ** self._dice(states, 2)[:, 1]
+        pull = weakest * jnp.exp(np.log(strongest / weakest) * self._dice(states, 2)[:, 1])
         breached = states.breach + (states.breach > 0)
         answered = jnp.isfinite(cost)
+        niche_size = _NICHE_SIZE * jnp.tile(self.rules.demand, 2)
         return Assessment(
             alive=answered,
             goal=answered,
             cost=cost + jnp.where(question.strict, _BAND_PRICE, BREACH_TIE_BREAK) * breached,
             priority=cost + jnp.where(question.strict, pull, 0.1 * pull) * states.breach,
-            niche=jnp.round(states.flows / (_NICHE_SIZE * jnp.tile(self.rules.demand, 2))),
+            niche=jnp.round(states.flows / niche_size).astype(jnp.int32),
         )
 
 
@@ -150,48 +161,69 @@ class Explorer:
         moves = [(control, 1) for control in range(len(current))]
         moves += [(control, -1) for control in np.flatnonzero(shape.counts > 2)]
         self._single_moves = np.array(moves, dtype=np.int32)
+        self._compiled = False
 
     def best(
-        self, question: Question, seeds: np.ndarray, cases: float, seconds: float, budget: Budget
-    ) -> Float[np.ndarray, "n controls"]:
-        """The best settings found from these seeds, each with a different pattern of flows."""
-        points, counts = len(question.weights), self._grid.counts
-        space = _SettingSpace(
+        self,
+        questions: list[tuple[Question, np.ndarray]],
+        cases: float,
+        seconds: float,
+        budget: Budget,
+    ) -> list[Float[np.ndarray, "n controls"]]:
+        """The best settings found for each question from its seeds, with `cases` to spend on each.
+
+        The questions are answered side by side.
+        """
+        tasks = [(self._space(question), self._frontier(seeds)) for question, seeds in questions]
+        abandoned = threading.Event()
+
+        def answer(task: tuple[_SettingSpace, _Settings], cases: float = cases) -> Found:
+            states = cases / int(task[0].points)
+            return search(
+                *task,
+                width=WIDTH,
+                backlog=8 * WIDTH,
+                keep=_KEPT,
+                memory=1 << 17,
+                max_states=states,
+                max_generated=_DUPLICATES_A_CASE * states,
+                seconds=seconds,
+                report=lambda *_: abandoned.is_set(),
+            )
+
+        if not self._compiled:
+            with budget.compiling():
+                answer(tasks[0], 0)
+            self._compiled = True
+        with ThreadPoolExecutor(min(len(tasks), cpu_count())) as pool:
+            try:
+                answers = list(pool.map(answer, tasks))
+            finally:
+                abandoned.set()  # on Ctrl-C, the pool would wait for its searches to end
+        for (space, _), found in zip(tasks, answers, strict=True):
+            budget.charge(found.distinct * int(space.points))
+        return [self._grid.values(found.states.levels) for found in answers]
+
+    def _space(self, question: Question) -> _SettingSpace:
+        faults, weights = pad(question.faults, MOST_POINTS), pad(question.weights, MOST_POINTS)
+        return _SettingSpace(
             plant=self._plant,
             rules=self._rules,
-            question=question._replace(
-                faults=pad(question.faults, MOST_POINTS), weights=pad(question.weights, MOST_POINTS)
-            ),
-            points=np.array(points),
+            question=question._replace(faults=faults, weights=weights),
+            points=np.array(len(question.weights)),
             table=self._table,
-            counts=counts,
+            counts=self._grid.counts,
             current=self._current,
             single_moves=self._single_moves,
-            movable=np.argsort(counts == 1, kind="stable"),
+            movable=np.argsort(self._grid.counts == 1, kind="stable"),
             seed=self._random.integers(1 << 63, size=(), dtype=np.uint64),
         )
-        levels = self._scattered(self._grid.nearest(seeds[: WIDTH // 2]))
-        blank = np.zeros(WIDTH), np.zeros(WIDTH), np.zeros((WIDTH, len(self._rules.sensors)))
-        began = time.perf_counter()
-        found = search(
-            space,
-            _Settings(levels, *blank),  # type: ignore[arg-type]
-            width=WIDTH,
-            backlog=16 * WIDTH,
-            keep=_KEPT,
-            memory=1 << 17,
-            max_states=cases / points,
-            seconds=seconds,
-        )
-        budget.excuse(time.perf_counter() - began - found.seconds)
-        budget.charge(found.distinct * points)
-        return self._grid.values(found.states.levels)
 
-    def _scattered(self, seeds: np.ndarray) -> np.ndarray:
-        """A full frontier: the seeds, the setting in force, and wild variations of them."""
-        seeds = np.vstack([self._current, seeds])
-        others = seeds[self._random.integers(len(seeds), size=WIDTH - len(seeds))]
+    def _frontier(self, seeds: np.ndarray) -> _Settings:
+        """The setting in force, the seeds, and wild variations of them."""
+        known = np.vstack([self._current, self._grid.nearest(seeds[: WIDTH // 2])])
+        others = known[self._random.integers(len(known), size=WIDTH - len(known))]
         anything = self._random.integers(self._grid.counts, size=others.shape, dtype=np.int32)
-        return np.vstack(
-            [seeds, np.where(self._random.random(others.shape) < 0.35, anything, others)]
-        )
+        varied = np.where(self._random.random(others.shape) < _WILDNESS, anything, others)
+        flows = np.zeros((WIDTH, len(self._rules.sensors)))
+        return _Settings(np.vstack([known, varied]), np.zeros(WIDTH), np.zeros(WIDTH), flows)

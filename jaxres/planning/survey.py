@@ -10,8 +10,9 @@ from jaxres.planning.prices import reserve_prices
 from jaxres.planning.settings import MOST_POINTS, WIDTH, Explorer, Question
 
 _MOST_CELLS = 1 << 21  # of a catalogue that lists every setting
-_FIRST_SHARE = 0.3  # of the work, for the worst step, where the new routes are found
-_LATER_SHARE = 0.06
+_SIDE_BY_SIDE = 2  # searches; the same on any machine, so that plans are too
+_FIRST_SHARE = 0.2  # of the work, for the worst step, where the new routes are found
+_LATER_SHARE = 0.05
 _LEAST_CASES = 2500
 
 
@@ -33,38 +34,51 @@ class Survey:
         if self.listed_all or self._list_all(cases):
             return
         timeline, last_case = catalogue.timeline, budget.cases + cases
-        lines = len(catalogue.simulator.rules.demand)
         asked: set[bytes] = set()
         visited: list[int] = []
-        while not asked or (budget.cases < last_case and budget.seconds_left):
-            costs, draw = catalogue.costs(objective, strict), catalogue.effects.draw
-            prices = np.zeros(draw.shape[2])
-            if asked and available is not None:
-                prices = reserve_prices(costs, draw, available)
-            reach = objective.action * catalogue.distances[:, None] / timeline.steps
-            priced = costs + draw @ prices + reach
-            tank_prices = prices.reshape(-1, lines).sum(axis=0)
+        while not visited or (budget.cases < last_case and budget.seconds_left):
+            share = _LATER_SHARE if visited else _FIRST_SHARE
+            questions = self._questions(objective, strict, available, asked, visited)
+            if not questions:
+                return
+            if len(timeline.distinct[0]) <= len(questions[0][0].weights):
+                share *= 2  # there is no other step to save for
+            allowance, seconds = max(share * cases, _LEAST_CASES), 2 * share * budget.seconds_left
+            # Following a setting through the whole mission has its own cost.
+            taken = max(int(allowance / 4 / len(timeline.distinct[0])), 2)
+            answers = self._explorer.best(questions, allowance, seconds, budget)
+            catalogue.add(np.concatenate([found[:taken] for found in answers]))
+
+    def _questions(
+        self,
+        objective: Objective,
+        strict: bool,
+        available: np.ndarray | None,
+        asked: set[bytes],
+        visited: list[int],
+    ) -> list[tuple[Question, np.ndarray]]:
+        """A pair of questions not yet `asked`, with their seeds; a lone one is put twice."""
+        catalogue, timeline = self._catalogue, self._catalogue.timeline
+        costs, draw = catalogue.costs(objective, strict), catalogue.effects.draw
+        prices = np.zeros(draw.shape[2])
+        if visited and available is not None:
+            prices = reserve_prices(costs, draw, available)
+        reach = objective.action * catalogue.distances[:, None] / timeline.steps
+        priced = costs + draw @ prices + reach
+        tank_prices = prices.reshape(-1, len(catalogue.simulator.rules.demand)).sum(axis=0)
+        terms = objective, tank_prices, np.asarray(np.ptp(timeline.edges)), np.array(strict)
+        questions = []
+        for _ in range(_SIDE_BY_SIDE):
             for first, stop in self._places(priced, strict, visited, objective):
                 faults, weights = timeline.part(first, stop).sample(MOST_POINTS)
-                key = faults.tobytes() + np.round(np.log1p(100 * tank_prices) * 4).tobytes()
+                key = faults.tobytes() + np.round(4 * np.log1p(100 * tank_prices)).tobytes()
                 if key not in asked:
+                    seeds = catalogue.settings[self._seeds(priced, first)]
+                    questions.append((Question(faults, weights, *terms), seeds))
+                    asked.add(key)
+                    visited.append(first)
                     break
-            else:
-                return
-            share = _LATER_SHARE if asked else _FIRST_SHARE
-            if len(timeline.distinct[0]) <= len(weights):
-                share *= 3  # there is no other step to save for
-            seconds = np.asarray(timeline.edges[-1] - timeline.edges[0])
-            question = Question(faults, weights, objective, tank_prices, seconds, np.array(strict))
-            allowance = max(share * cases, _LEAST_CASES)
-            seeds = catalogue.settings[self._seeds(priced, first)]
-            found = self._explorer.best(
-                question, seeds, allowance, share * budget.seconds_left, budget
-            )
-            # Following a setting through the whole mission has its own cost.
-            catalogue.add(found[: max(int(allowance / 4 / len(timeline.distinct[0])), 2)])
-            asked.add(key)
-            visited.append(first)
+        return (questions * _SIDE_BY_SIDE)[:_SIDE_BY_SIDE]
 
     def _list_all(self, cases: float) -> bool:
         size, timeline = self._grid.size, self._catalogue.timeline
