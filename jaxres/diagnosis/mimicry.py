@@ -34,10 +34,12 @@ def imitate(
     controls: Float[np.ndarray, "rows controls"],
     readings: Float[np.ndarray, "truths rows sensors"],
     rivals: Sequence[Rival],
+    repeats: int = 1,
 ) -> list[Rival]:
     """Fit each rival to its truth's readings, from its own sizes and from sizes spread out.
 
-    A reading that is NaN is not used. A rival that the plant cannot solve has an infinite misfit.
+    Each row counts `repeats` times, and a reading that is NaN is not used. A rival that the plant
+    cannot solve has an infinite misfit.
     """
     if not rivals:
         return []
@@ -49,7 +51,7 @@ def imitate(
     held = np.repeat([one.held for one in firsts], len(controls), axis=0)
     inputs = np.hstack([np.tile(controls, (len(firsts), 1)), held])
     data, unfitted, _ = fitter.whiten(inputs, np.vstack([readings[one.truth] for one in firsts]))
-    groups = Groups(data, np.arange(len(inputs)).reshape(len(firsts), -1))
+    groups = Groups(data, np.arange(len(inputs)).reshape(len(firsts), -1).repeat(repeats, axis=1))
     fitter.prepare(np.array([fault for one in rivals for fault in one.which], int), data)
 
     by_count = defaultdict(list)

@@ -106,7 +106,7 @@ def closeness(problem: Problem, readings: Any) -> Any:
 
 
 def burden(problem: Problem, places: Any, readings: Any, doubt: Any) -> Burden:
-    """For settings (..., controls) with readings (..., lanes, sensors) that may be off by `doubt`."""
+    """For settings with readings (..., lanes, sensors) that may be off by `doubt`."""
     xp, watch = readings.__array_namespace__(), problem.watch
     watched = problem.watched[:, None]
     needed = watched & ((problem.weights > 0) | xp.isfinite(watch.low) | xp.isfinite(watch.high))

@@ -11,7 +11,7 @@ from jaxres.diagnosis.results import FORMAT, Candidate
 from jaxres.files import PathLike
 from jaxres.tables import write_table
 
-# Below this many standard deviations, two equally likely faults are mistaken more than 1 time in 15.
+# Closer than this, two equally likely faults are mistaken more than 1 time in 15.
 _SEPARATED = 3.0
 _WIDEST = 1e9
 
@@ -39,6 +39,7 @@ class Intervention:
         separations: each candidate's closest rival.
         inseparable: pairs of candidates that no admissible test was found to separate.
         extremes: the lowest and highest reading of each sensor that has a band.
+        in_band: whether all of those stay in their bands.
         extra_loss: the most flow that is lost at any step, over what is lost now.
         violations: the safeguards that could not be kept, in words.
     """
@@ -51,6 +52,7 @@ class Intervention:
     separations: tuple[Separation, ...]
     inseparable: tuple[tuple[str, str], ...]
     extremes: dict[str, tuple[float, float]]
+    in_band: bool
     extra_loss: float
     violations: tuple[str, ...]
 
@@ -77,6 +79,7 @@ class Intervention:
             "admissible": self.admissible,
             "violations": self.violations,
             "extremes": self.extremes,
+            "in_band": self.in_band,
             "extra_loss": self.extra_loss,
         }
 
@@ -125,6 +128,7 @@ def report(trial: Trial, names: tuple[str, ...], time: np.ndarray) -> Interventi
         separations=tuple(closest[truth] for truth in sorted(closest)),
         inseparable=tuple((labels[first], labels[second]) for first, second in sorted(confused)),
         extremes=extremes,
+        in_band=bool((excess <= 0).all()),
         extra_loss=trial.extra_loss,
         violations=tuple(violations),
     )

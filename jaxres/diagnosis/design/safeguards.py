@@ -8,6 +8,9 @@ from typing import Any, Protocol
 from jaxres.errors import InputError, suggest
 from jaxres.plant import Plant
 
+EXTRA_LOSS = 0.1
+"""The usual limit on the extra flow that a test loses, as a share of the whole demand."""
+
 
 class MissionLike(Protocol):
     """What test design reads of a `Mission`. Its faults are not among these."""
@@ -50,7 +53,9 @@ class Safeguards:
     drift: float = 0.0
 
     @classmethod
-    def of(cls, mission: MissionLike, plant: Plant, *, extra_loss: float = 0.1) -> "Safeguards":
+    def of(
+        cls, mission: MissionLike, plant: Plant, *, extra_loss: float = EXTRA_LOSS
+    ) -> "Safeguards":
         """A mission's bands, ranges and fixed controls. `extra_loss` is a share of its demand."""
         mission.check(plant)
         actions, lines, tolerance = mission.actions, mission.lines, mission.tolerance

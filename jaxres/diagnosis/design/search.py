@@ -11,7 +11,7 @@ from jaxres.diagnosis.design.posing import pose
 from jaxres.diagnosis.design.safeguards import Safeguards
 from jaxres.diagnosis.design.scene import Scene
 from jaxres.diagnosis.design.travel import Travel
-from jaxres.diagnosis.design.trial import Pair, Trial, line_up
+from jaxres.diagnosis.design.trial import Trial, line_up
 from jaxres.diagnosis.fitting import Fitter
 from jaxres.diagnosis.response import Solved
 
@@ -23,7 +23,7 @@ _SLIGHT = 2.0  # the confusion of a pair that is about 16 standard deviations ap
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
-    """`scene` is designed on, and `checked` is the same scene on the model that has the last word."""
+    """`scene` is designed on, and `checked` is its twin on the model that has the last word."""
 
     scene: Scene
     checked: Scene
@@ -65,11 +65,9 @@ class Search:
             if progress:
                 progress(attempt + 1, _MOST_ATTEMPTS)
 
-            columns = [
-                self.checked.plant.sensor_names.index(name) if name in self.safeguards.bands else 0
-                for name in plant.sensor_names
-            ]
-            excess = tried[-1].excess[columns]
+            by_name = dict(zip(self.checked.plant.sensor_names, tried[-1].excess, strict=True))
+            excess = np.array([by_name.get(name, -np.inf) for name in plant.sensor_names])
+            # Where the other model leaves a band and this one does not, keep that much further in.
             misled = (excess > 0) & (trial.excess <= 0) & (trial.excess > -np.inf)
             clearance[misled] = np.minimum(excess[misled] - trial.excess[misled], 0.9)
             foreseen = trial.confusions[order[:active]].sum()
@@ -119,8 +117,7 @@ class Search:
         rows[:, [there.control_names.index(name) for name in here.control_names]] = trial.rows
         wanted = {here.faults[fault].name for fault in self.faults}
         faults = np.flatnonzero([name in wanted for name in there.fault_names])
-        pairs: list[Pair] = line_up(self.checked, faults)
-        return Trial.of(self.checked, rows, pairs)
+        return Trial.of(self.checked, rows, line_up(self.checked, faults))
 
 
 def _rank(trial: Trial) -> tuple[bool, float, bool, float]:

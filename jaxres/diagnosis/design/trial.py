@@ -89,7 +89,7 @@ class Trial:
     def chance_right(self) -> Float[np.ndarray, " candidates"]:
         """For each candidate, the chance that it comes first after the test if it is the truth.
 
-        The log odds against a rival then gain a normal amount, of variance `joint` and half that mean.
+        Its log odds against a rival then gain a normal amount: variance `joint`, mean half that.
         """
         log_prior = np.log(self.scene.probabilities + 1e-300)
         chances = np.ones(len(log_prior))
@@ -140,8 +140,8 @@ def line_up(scene: Scene, faults: np.ndarray) -> list[Pair]:
             if other is None:
                 fresh = list(theirs - own)
                 sizes[fresh] = fitter.low[fresh]
-            # Two sizes at most are refitted; those that the truth lacks come last, and are among them.
-            ordered = sorted(theirs, key=lambda fault: (fault not in own, fault))  # noqa: B023
+            # Two sizes at most are refitted, first of all those that the truth lacks.
+            ordered = sorted(theirs, key=lambda fault: (fault not in own, fault))
             held, which = scene.known.copy(), ordered[-2:]
             held[ordered[:-2]] = sizes[ordered[:-2]]
             names = tuple(plant.faults[fault].name for fault in sorted(theirs))

@@ -52,7 +52,7 @@ class Subsystem:
         return Rows(whole.time, controls, faults, sensors)
 
     def using(self, model: Plant) -> "Subsystem":
-        """The same part with another model of it, such as a surrogate that was trained on `plant`."""
+        """The same part with another model of it, such as a surrogate trained on `plant`."""
         names = [
             (one.control_names, one.fault_names, one.sensor_names) for one in (model, self.plant)
         ]

@@ -43,7 +43,7 @@ class Port:
 
     @property
     def check(self) -> Sensor:
-        """The flow that the part predicts at the port. Half its variance is in the source's noise."""
+        """The flow that the part predicts here. Half its variance is in the source's noise."""
         return Sensor(f"{self.flow}.predicted", self.flow_noise / math.sqrt(2), "flow")
 
 
