@@ -114,4 +114,9 @@ def _apply(static: _Static, leaves: list[jax.Array], *chunk: Any) -> Any:
     return function(constants, *chunk)
 
 
-_compiled = jax.jit(_apply, static_argnums=0)
+# Chunks already fill the cores, so splitting each small kernel among threads only adds waiting.
+_CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_compiled = jax.jit(_apply, static_argnums=0, compiler_options=_CPU_OPTIONS)

@@ -143,6 +143,10 @@ class Plant(eqx.Module):
         """How many cases to solve in one call, for the best rate."""
         return 256
 
+    def for_batches(self) -> "Plant":
+        """The same plant, after any work that only thousands of cases repay."""
+        return self
+
     def for_fitting(self) -> "Plant":
         """The same plant, free to trade accuracy far below its sensors' noise for speed."""
         return self

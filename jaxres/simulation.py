@@ -11,6 +11,9 @@ from jaxres.batching import Kernel, Progress
 from jaxres.errors import ConvergenceError
 from jaxres.plant import Plant, Status, checked_inputs
 
+_MANY = 64  # chunks
+_SMALL_STATE = 500
+
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
@@ -64,7 +67,7 @@ def simulate(
     ]
     sensors, status = np.empty((0, width)), np.empty(0, np.int32)
     if cases:
-        kernel = Kernel(_solve, plant)
+        kernel = Kernel(_solve, plant.for_batches() if cases >= _MANY * plant.batch_size else plant)
         sensors, status = kernel.map_rows(
             *flat, size=_cases_a_call(plant, cases), progress=progress
         )
@@ -76,7 +79,8 @@ def simulate(
 
 def _cases_a_call(plant: Plant, cases: int) -> int:
     # Two shapes in all: the larger spreads the cost of a call, and small jobs do not pay for it.
-    return plant.batch_size * (8 if cases >= 64 * plant.batch_size else 1)
+    small = plant.state_size <= _SMALL_STATE
+    return plant.batch_size * (8 if small and cases >= _MANY * plant.batch_size else 1)
 
 
 def _solve(plant: Plant, controls: Array, faults: Array) -> tuple[Array, Array]:

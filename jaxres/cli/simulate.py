@@ -35,6 +35,7 @@ def command(
     from jaxres.loading import load
     from jaxres.simulation import simulate
     from jaxres.tables import bind, write_table
+    from jaxres.tables.table import listed
 
     plant = load(model, time=time)
     controls, faults = plant.control_vector()[None], plant.fault_vector()[None]
@@ -47,12 +48,22 @@ def command(
     with console.progress_bar("simulating") as progress:
         result = simulate(plant, controls, faults, throw=False, progress=progress)
     values = result.sensors
+    unknown = np.flatnonzero(np.isnan(values[result.converged]).any(axis=0))
+    if len(unknown):
+        console.note(
+            "cut off from every tank and reservoir by shut links, so left empty where they are: "
+            + listed([plant.sensor_names[at] for at in unknown])
+        )
     if noise:
         values = values + np.random.default_rng(seed).normal(size=values.shape) * plant.noise
 
     columns = {} if table is None or table.time is None else {"time": table.time}
     if as_log:
-        columns |= dict(zip(plant.control_names, controls.T, strict=True))
+        columns |= {  # a large network has thousands of conditions, mostly nominal
+            control.name: column
+            for control, column in zip(plant.controls, controls.T, strict=True)
+            if control.kind != "condition" or (column != control.nominal).any()
+        }
     columns |= dict(zip(plant.sensor_names, values.T, strict=True))
     if output is None:
         _show(

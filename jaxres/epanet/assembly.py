@@ -153,7 +153,7 @@ class Parts:
             derived = {"loss": f"loss {name}"}
         else:
             drop = _FRICTION[self.network.options.headloss]
-            law, own, shared = Law(drop), _friction(self.network, link), ("creep",)
+            law, own, shared = Law(drop, gentle=True), _friction(self.network, link), ("creep",)
             derived = {"minor_loss": f"{name}.minor_loss"} if self._minor_losses else {}
             if gated:
                 law, derived = with_gate(drop), {"minor_loss": f"loss {name}"}

@@ -21,7 +21,7 @@ from jaxres.network.epanet.sidecar import Sidecar, Uncertainty, is_sidecar
 from jaxres.plant import Status
 from jaxres.schema import parse, read_toml
 
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-3  # for the last step, which leaves an error of about its square
 
 
 def load(path: Path, data: Mapping[str, Any], *, time: float | None = None) -> EpanetPlant:

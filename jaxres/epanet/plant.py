@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxres.epanet.wiring import Read, Wiring
 from jaxres.hydraulics import NetworkPlant
 from jaxres.hydraulics.circuit import Quantities
-from jaxres.hydraulics.elimination import any_rows, put, take
+from jaxres.hydraulics.rows import any_rows, put, take
 from jaxres.hydraulics.steady import State
 from jaxres.network.epanet import WaterNetwork
 from jaxres.network.epanet.sidecar import Uncertainty

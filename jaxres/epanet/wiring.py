@@ -11,7 +11,7 @@ from jaxres.epanet import constants
 from jaxres.epanet.assembly import MULTIPLIER, drive_name, velocity_head
 from jaxres.epanet.zones import Zones
 from jaxres.hydraulics.circuit import ZERO
-from jaxres.hydraulics.elimination import take
+from jaxres.hydraulics.rows import take
 from jaxres.network.epanet.model import Pipe, Pump, Valve, WaterNetwork
 from jaxres.network.epanet.operation import Snapshot
 

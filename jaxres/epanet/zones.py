@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxres.hydraulics.elimination import take
+from jaxres.hydraulics.rows import take
 from jaxres.network.epanet import WaterNetwork
 from jaxres.network.model import neighbourhoods
 

@@ -1,6 +1,6 @@
 """A network as the solver sees it: index arrays, worked out once and never traced."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxres.hydraulics.elimination import Graph, PerJunction, PerLink, take
+from jaxres.hydraulics.elimination import Graph, PerJunction, PerLink
 from jaxres.hydraulics.laws import Coefficients, Law
 from jaxres.hydraulics.regulation import Imbalance, Regulator, Regulators
+from jaxres.hydraulics.rows import take
 
 ZERO = ""
 """The name of the quantity that is always zero, and of the boundary that leaks drain to."""
@@ -139,6 +140,11 @@ class Circuit:
         held = self.read(quantities, self._held_starts) - self.read(quantities, self._held_ends)
         setpoints = self.read(quantities, self._setpoints) if self.layout.regulators else None
         return Equations(coefficients, held, self.read(quantities, self._demands), setpoints)
+
+    @property
+    def spans(self) -> list[tuple[slice, Law]]:
+        """The rows of each run of like links, with a law of that run."""
+        return [(run.links, run.groups[0][0]) for run in self._runs]
 
     def law_drops(self, equations: Equations, flows: PerLink) -> PerLink:
         """The pressure drop that each link's law asks for at these flows."""

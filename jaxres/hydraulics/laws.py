@@ -14,12 +14,14 @@ class Law(NamedTuple):
     """`drop(flow, **coefficients)`, element by element.
 
     `prepare` turns a part's parameters into coefficients once for each solve. Neighbouring groups
-    of links with the same `drop` are evaluated as one.
+    of links with the same `drop` are evaluated as one. A `gated` law comes from `with_gate`. A
+    `gentle` one is never far from a usual resistance, so Newton's method follows its tangent.
     """
 
     drop: Callable[..., Array]
     prepare: Callable[..., Coefficients] = dict
     gated: bool = False
+    gentle: bool = False
 
 
 @functools.cache

@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxres.hydraulics.circuit import Circuit, Equations
-from jaxres.hydraulics.elimination import PerJunction, PerLink, any_rows, take
+from jaxres.hydraulics.elimination import PerJunction, PerLink
 from jaxres.hydraulics.regulation import Imbalance
+from jaxres.hydraulics.rows import any_rows, take
 
 _MOST_ITERATIONS = 100
 _UNDAMPED_ITERATIONS = 20
@@ -49,10 +50,7 @@ def iterate(
         drops, slopes, curvatures = _expand(circuit, equations, flows)
         imbalance = circuit.imbalance(equations, drops, pressures)
         excess, gains = imbalance.excess, imbalance.gains
-        # The chord to where the law's parabola meets the nodes' drop. It is the tangent near the
-        # answer, and far from it saves Newton from halving a shut valve's flow twenty times.
-        chords = (slopes + jnp.sqrt(abs(slopes**2 - 2 * curvatures * excess))) / 2
-        chords = circuit.regulators.slopes(imbalance, chords)
+        chords = circuit.regulators.slopes(imbalance, _chords(circuit, slopes, curvatures, excess))
         least = _least_slope(circuit) + jnp.where(state.iterations == 0, first_slopes, 0.0)
         conductances = 1 / jnp.maximum(chords, least)
         surplus = graph.inflows(flows - conductances * excess) - equations.demands
@@ -95,6 +93,20 @@ def tangent_conductances(
     if imbalance is not None:
         slopes = circuit.regulators.slopes(imbalance, slopes)
     return 1 / jnp.maximum(slopes, _least_slope(circuit))
+
+
+def _chords(circuit: Circuit, slopes: PerLink, curvatures: PerLink, excess: PerLink) -> PerLink:
+    """The chord to where each law's parabola meets the nodes' drop.
+
+    It is the tangent near the answer, and far from it saves Newton from halving a shut valve's
+    flow twenty times.
+    """
+    chords = (slopes + jnp.sqrt(abs(slopes**2 - 2 * curvatures * excess))) / 2
+    if not any(law.gentle for _, law in circuit.spans):
+        return chords
+    return jnp.concatenate(
+        [(slopes if law.gentle else chords)[rows] for rows, law in circuit.spans]
+    )
 
 
 def _least_slope(circuit: Circuit) -> float:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxres.errors import InputError, suggest
 from jaxres.hydraulics import assembly
 from jaxres.hydraulics.circuit import ZERO, Circuit, Quantities
-from jaxres.hydraulics.elimination import take
+from jaxres.hydraulics.rows import take
 from jaxres.hydraulics.steady import State, chunk_size, steady_state
 from jaxres.network import Network
 from jaxres.plant import Control, Fault, Plant, Sensor, Solution, Status

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxres.hydraulics.elimination import Gains, Graph, PerJunction, PerLink, put, take
+from jaxres.hydraulics.elimination import Gains, Graph, PerJunction, PerLink
+from jaxres.hydraulics.rows import put, take
 
 # The held pressure is off by this share of the valve's drop. With none, a valve that is the only
 # way out of its other side would leave the pressures there undetermined.

@@ -11,9 +11,9 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from jaxres.hydraulics.circuit import Circuit, Quantities
-from jaxres.hydraulics.elimination import any_rows
 from jaxres.hydraulics.newton import iterate, tangent_conductances
 from jaxres.hydraulics.regulation import Imbalance
+from jaxres.hydraulics.rows import any_rows
 
 State = Float[Array, "links+junctions+1 cases"]
 """Link flows, then junction pressures."""
@@ -23,8 +23,9 @@ _VALUES_IN_A_CHUNK = 12_000
 
 def chunk_size(circuit: Circuit) -> int:
     """The cases solved together: enough to fill the vector lanes, few enough for the cache."""
+    # Below 64 lanes LLVM unrolls a gather's inner loop, and no longer vectorises it.
     wanted = _VALUES_IN_A_CHUNK * (1 if jax.default_backend() == "cpu" else 512) // circuit.links
-    return 1 << min(max(wanted.bit_length() - 1, 4), 8 if jax.default_backend() == "cpu" else 17)
+    return 1 << min(max(wanted.bit_length() - 1, 6), 8 if jax.default_backend() == "cpu" else 17)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -6,15 +6,38 @@ has a resistance and Newton's method converges as fast there as elsewhere.
 
 import math
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 HAZEN_WILLIAMS_EXPONENT = 1.852
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_WORTH_COMPILING = 4096
+
+
+def _log(value: Array) -> Array:
+    return _series_log(value) if value.size >= _WORTH_COMPILING else jnp.log(value)
+
+
+@jax.custom_jvp
+def _series_log(value: Array) -> Array:
+    """The logarithm of a positive float64, to rounding. XLA's own is not vectorised on a CPU."""
+    bits = lax.bitcast_convert_type(value, jnp.int64)
+    twos = (bits - _ROOT_HALF_BITS) >> 52
+    rest = lax.bitcast_convert_type(bits - (twos << 52), jnp.float64)  # from 0.707 to 1.414
+    ratio = (rest - 1) / (rest + 1)
+    series = jnp.full_like(value, 2 / 19)
+    for odd in range(17, 0, -2):
+        series = series * ratio**2 + 2 / odd
+    return twos.astype(jnp.int32) * math.log(2) + ratio * series
+
+
+_series_log.defjvps(lambda change, _, value: change / value)
 
 
 def _power(base: Array, exponent: Array | float) -> Array:
-    # XLA's CPU backend runs this twice as fast as its own power.
-    return jnp.exp(exponent * jnp.log(base))
+    return jnp.exp(exponent * _log(base))
 
 
 def _magnitude(flow: Array, creep: Array) -> Array:
@@ -53,9 +76,9 @@ def darcy_weisbach(
     size = _magnitude(flow, creep)
     ratio = size / laminar_flow
     inside_log = roughness / 3.7 + 5.74 * _power(2000 * jnp.maximum(ratio, 2), -0.9)
-    turbulent = (math.log(10) / 2 / jnp.log(inside_log)) ** 2
+    turbulent = (math.log(10) / 2 / _log(inside_log)) ** 2
     # Below 4,000 these two are taken at 4,000, where the cubic meets the turbulent law.
-    steepness = 2 + 3.6 * 5.74 / 4000**0.9 / (inside_log * jnp.log(inside_log))
+    steepness = 2 + 3.6 * 5.74 / 4000**0.9 / (inside_log * _log(inside_log))
     a, b = turbulent, turbulent * steepness
     cubic = (0.032 - 3 * a + b / 2) * ratio - 0.128 + 13 * a - 2 * b
     cubic = (cubic * ratio + 0.128 - 17 * a + 2.5 * b) * ratio + 7 * a - b
