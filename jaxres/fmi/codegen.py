@@ -95,7 +95,7 @@ def _c_array(numbers: list[float]) -> str:
 
 def _equilibrated(jacobian: ca.SX) -> tuple[ca.SX, ca.SX]:
     """The Jacobian with each row's largest entry brought to 1, and the weights that do it."""
-    rows, entries = jacobian.sparsity().row(), jacobian.nonzeros()
+    rows, entries = jacobian.sparsity().row(), ca.vertsplit(ca.vec(jacobian.nz[:]))
     largest = [ca.SX(0)] * jacobian.size1()
     for row, entry in zip(rows, entries, strict=True):
         size = ca.fabs(entry)
@@ -116,9 +116,9 @@ def _linear_solver(pattern: ca.Sparsity) -> ca.Function:
         unrolled = ca.Function("solve_linear", [entries, right], [ca.densify(solution)])
         if unrolled.n_instructions() <= _MOST_UNROLLED_OPERATIONS:
             return unrolled
-    entries, right = ca.MX.sym("entries", pattern.nnz()), ca.MX.sym("right", pattern.size1())
-    solution = ca.solve(ca.sparsity_cast(entries, pattern), right, "qr")
-    return ca.Function("solve_linear", [entries, right], [solution])
+    nonzeros, vector = ca.MX.sym("entries", pattern.nnz()), ca.MX.sym("right", pattern.size1())
+    looped = ca.solve(ca.sparsity_cast(nonzeros, pattern), vector, "qr")
+    return ca.Function("solve_linear", [nonzeros, vector], [looped])
 
 
 def _start_values(system: Equations) -> list[float]:

@@ -91,8 +91,8 @@ class Evaluator:
         )
         self._sent = (ctypes.c_double * len(self._inputs))()
         self._received = (ctypes.c_double * len(self._outputs))()
-        self._sent_view = np.frombuffer(self._sent)
-        self._received_view = np.frombuffer(self._received)
+        self._sent_view = np.ctypeslib.as_array(self._sent)
+        self._received_view = np.ctypeslib.as_array(self._received)
         self._fmu: Any = None
         self._instantiate()
 

@@ -38,7 +38,8 @@ _OPERATORS: dict[str, Callable[..., ca.SX]] = {
     **{"Add": operator.add, "Sub": operator.sub, "Mul": operator.mul, "Div": operator.truediv},
     **{"Lt": ca.lt, "Le": ca.le, "Gt": ca.gt, "Ge": ca.ge, "Eq": ca.eq, "Neq": ca.ne},
     **{"And": ca.logic_and, "Or": ca.logic_or, "Not": ca.logic_not, "Exp": _power},
-    **{"Minus": operator.neg, "Plus": lambda x: x},
+    "Minus": lambda x: -x,
+    "Plus": lambda x: x,
 }
 _SAME_IN_CASADI = (
     "sqrt sign floor ceil sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10"

@@ -212,10 +212,12 @@ class _Reader:
         return [
             Scalar(
                 plain_name(name) + (f"[{','.join(str(i + 1) for i in index)}]" if index else ""),
-                symbols[index],
+                symbols.item(index),
                 attribute(start, index) if start else ca.SX(0),
-                *(number(key, index) for key in ("nominal", "min", "max")),
-                declared.get("description") or "",
+                nominal=number("nominal", index),
+                low=number("min", index),
+                high=number("max", index),
+                description=declared.get("description") or "",
             )
             for index in np.ndindex(*symbols.shape)
         ]

@@ -27,7 +27,7 @@ class FmuPlant(Plant):
     >>> from jaxres.fmi import fmu_plant
     >>> plant = fmu_plant(jaxres.load("fuel"))
     >>> round(float(plant(faults=plant.fault_vector({"leak_3": 0.5}))[0]), 2)
-    1.18
+    1.17
     """
 
     controls: tuple[Control, ...] = eqx.field(static=True)

@@ -60,7 +60,7 @@ def _eliminated(
         if pivot is None:
             continue
         symbol = candidates[pivot].value
-        solved[pivot] = -ca.substitute(residuals.pop(index), symbol, 0) / terms[pivot]
+        solved[pivot] = -ca.substitute(residuals.pop(index), symbol, 0) / _linear(terms)[pivot]
         for user in sorted(user for user in users.pop(pivot) if user in residuals):
             residuals[user] = ca.substitute(residuals[user], symbol, solved[pivot])
             waiting.append(user)

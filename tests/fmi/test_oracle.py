@@ -46,14 +46,14 @@ def test_its_own_derivatives_are_used_and_exact(oracle, fuel):
     np.testing.assert_allclose(theirs, ours, rtol=1e-10, atol=1e-10)  # past any finite difference
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_random_networks_agree(seed):
-    native = jaxres.load(random_network(seed, 6))
-    points = mixed_points(native, 250, np.random.default_rng(seed))
+@pytest.mark.parametrize("network", ["cooling", "random"])
+def test_other_networks_agree(network, cooling):
+    native = cooling if network == "cooling" else jaxres.load(random_network(1, 6))
+    points = mixed_points(native, 250, np.random.default_rng(0))
     ours, theirs = (
         np.asarray(plant(*points)) / native.noise for plant in (native, fmu_plant(native))
     )
-    assert np.abs(ours - theirs).max() < 1e-3  # a millionth of the network's scale
+    assert np.abs(ours - theirs).max() < 1e-6  # of the sensors' noise
 
 
 def test_corner_cases_with_no_flow_no_unique_answer_and_no_answer():

@@ -41,10 +41,6 @@ def test_the_fuel_system_passes_and_is_plotted(cli, tmp_path):
     assert (tmp_path / "parity.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_second_network_passes(cooling):
-    assert validate(cooling).problems == ()
-
-
 @pytest.mark.parametrize(
     ("old", "new", "reference"),
     [
