@@ -89,12 +89,13 @@ def fit_paths(
     failed = ~np.isfinite(white).all(axis=(1, 2, 3))
     white[failed] = 0
     white[:, :, 1:] /= pace[..., None]
+    # A row at an end of the range gains nothing from going past it: that misfit is set aside.
+    outward = np.nan_to_num(each.optimum.pull)
+    beyond = np.linalg.solve(each.optimum.curvature, outward[..., None])
+    set_aside = ((beyond[..., 0] * outward).sum(axis=1).reshape(count, width) * present).sum(axis=1)
+    white[:, :, 0] -= (beyond.reshape(count, width, chosen, 1) * white[:, :, 1:]).sum(axis=2)
     gram = white @ white.swapaxes(2, 3)
     pulls, weights = gram[:, :, 0, 1:], gram[:, :, 1:, 1:]
-    # A row at an end of the range gains nothing from going past it.
-    pulls = np.where(
-        ((reached < 1e-12) & (pulls < 0)) | ((reached > 1 - 1e-12) & (pulls > 0)), 0, pulls
-    )
     shared = white @ windows.shared_by_row(window)
 
     # Measure every path from the steady fit, which keeps the numbers small.
@@ -103,7 +104,7 @@ def fit_paths(
     turn = np.einsum("frkl,frl->frk", weights, back)
     absorbed = (shared[:, :, 0] - np.einsum("frku,frk->fru", shared[:, :, 1:], back)).sum(axis=1)
     base = gram[:, :, 0, 0].sum(axis=1) - (back * (2 * pulls - turn)).sum(axis=(1, 2))
-    base -= (absorbed**2).sum(axis=1)
+    base += set_aside - (absorbed**2).sum(axis=1)
 
     held = (fitter.overrides[which] >= 0)[:, None, :]
     away = np.sign(sizes - fitter.nominal[len(fitter.plant.controls) + which])[:, None]

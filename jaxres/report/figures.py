@@ -2,15 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
 
-from jaxres.errors import InputError
 from jaxres.files import PathLike, atomic_path
-
-_FORMATS = (".png", ".svg", ".pdf")
+from jaxres.report import check_image_name
 
 
 @contextmanager
@@ -33,7 +30,6 @@ def drawing(width: float = 9, height: float = 6) -> Iterator[Figure]:
 
 def save(figure: Figure, path: PathLike) -> None:
     """Write a figure atomically, in the format that its suffix names."""
-    if Path(path).suffix.lower() not in _FORMATS:
-        raise InputError(f"{path}: a plot's name must end in {', '.join(_FORMATS)}")
+    check_image_name(path)
     with atomic_path(path) as partial:
         figure.savefig(partial)
