@@ -53,6 +53,7 @@ class Prover:
     ) -> None:
         self._situation, self._catalogue, self._grid = situation, catalogue, grid
         self._budget, self._last_case = budget, budget.cases + cases
+        self._all_answered = True  # a setting that the model fails on is not ruled out
         self._keepers: dict[bytes, tuple[np.ndarray, Effects | None]] = {}
 
     def _affords(self, steps: int) -> bool:
@@ -69,9 +70,11 @@ class Prover:
             for faults in part.sample(2)[0][::-1]:  # the extremes rule most settings out
                 if len(settings):
                     flows = simulator.flows(settings, np.tile(faults, (len(settings), 1)))
+                    self._all_answered &= not np.isnan(flows).any()
                     settings = settings[(simulator.rules.rates(flows).excess <= ROUNDING).all(1)]
             effects = measure(simulator, settings, part) if len(settings) else None
             if effects:
+                self._all_answered &= not np.isnan(effects.lost).any()
                 kept = effects.breach[:, 0] == 0
                 settings, effects = settings[kept], Effects(*(each[kept, 0] for each in effects))
             self._keepers[_signature(part)] = settings, effects if len(settings) else None
@@ -86,7 +89,7 @@ class Prover:
                 return self._band_obstacle(step, objective, proved=False)
             settings, effects = self._keepers_of(step)
             if effects is None:
-                return self._band_obstacle(step, objective, proved=True)
+                return self._band_obstacle(step, objective, proved=self._all_answered)
             if not catalogue.add(settings[effects.cost(objective).argsort()[:_SETTINGS_TAKEN]]):
                 return self._band_obstacle(step, objective, proved=False)
         return None
@@ -141,7 +144,7 @@ class Prover:
         scarce = mixes[:, worst].reshape(-1, len(self._situation.drawn)).any(axis=0)
         tanks = tank_layout(self._situation.mission)[0]
         names = tuple(tanks[tank] for tank in np.flatnonzero(scarce) if tanks[tank])
-        exact = tried_all and len(timeline.weights) <= GROUPS
+        exact = tried_all and self._all_answered and len(timeline.weights) <= GROUPS
         return Obstacle("reserve", names, float(ends[worst]), exact and bool(short.any()))
 
 

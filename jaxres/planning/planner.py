@@ -52,7 +52,7 @@ class Planner:
         self._fine = situation.timeline(times, instants)
         self._stuck = self._stuck_steps()
         whole_grid = Grid.of(mission, plant)
-        self._grid = whole_grid.around(current, self._stuck.all(axis=0))
+        self._grid = whole_grid.around(current, np.logical_and.reduce(self._stuck))
         travel = self._fine.travel()[-1] * len(situation.trajectories)
         spacing = float(np.clip(travel / (_POINTS_AT_EFFORT_1 * effort), *_FAULT_SPACING))
         self._catalogue = Catalogue(situation.simulator, self._fine.thinned(spacing), current)
@@ -63,6 +63,7 @@ class Planner:
         self._available = np.resize(left, self._catalogue.effects.draw.shape[2])
         self._replayed: dict[bytes, Outcome] = {}
         self._passed_over: list[Outcome] = []
+        # Rounds of the beam in each step: fewer in a long mission, where each step matters less.
         self._patience = int(np.clip(8 * effort * min(1, 100 / self._fine.steps), 2, 32))
         self.no_action = self._replay(np.zeros(self._fine.steps, int))
 
@@ -77,6 +78,7 @@ class Planner:
         return self._survey.listed_all and not self._grid.continuous.any()
 
     def cases_for(self, effort: float) -> float:
+        """The solves that an effort buys."""
         size = (self._grid.counts > 1).sum() / _USUAL_CONTROLS
         dearness = max(self._situation.plant.state_size / _USUAL_STATE_SIZE, 1)
         return effort * _CASES_AT_EFFORT_1 * float(np.clip(size, 1, 4)) / dearness
@@ -101,11 +103,9 @@ class Planner:
 
     def _qualified(self, obstacle: Obstacle | None) -> Obstacle | None:
         """Nothing is proved of the decisions that were passed over."""
-        return (
-            dataclasses.replace(obstacle, proved=False)
-            if obstacle and self._stride > 1
-            else obstacle
-        )
+        if obstacle and self._stride > 1:
+            return dataclasses.replace(obstacle, proved=False)
+        return obstacle
 
     def limit_damage(
         self, objective: Objective, strict: bool, obstacle: Obstacle, effort: float
@@ -114,9 +114,8 @@ class Planner:
         if not strict:
             available = self._available - _RESERVE_MARGIN
             self._survey.extend(objective, False, available, self.cases_for(effort) / 2)
-        for with_reserves in (
-            (False,) if strict and obstacle.requirement == "reserve" else (True, False)
-        ):
+        hopeless = strict and obstacle.requirement == "reserve"
+        for with_reserves in (False,) if hopeless else (True, False):
             found = self.settle(objective, strict, with_reserves, effort)
             if found and (strict or found.resilience >= self.no_action.resilience):
                 return found
@@ -165,6 +164,7 @@ class Planner:
     def _best_rows(
         self, objective: Objective, strict: bool, available: np.ndarray | None, effort: float
     ) -> np.ndarray | None:
+        """The best sequence of catalogue rows; with some `effort`, refined and simplified."""
 
         def cheapest(available: np.ndarray | None = available) -> np.ndarray | None:
             patience = self._patience if self._budget.seconds_left > 1 else 2
@@ -176,11 +176,9 @@ class Planner:
             if start is not None and self._refine(start, objective, strict, available, effort):
                 rows = cheapest()
         for _ in range(_MOST_SIMPLIFICATIONS if effort else 0):
-            if (
-                rows is None
-                or not self._budget.seconds_left
-                or not self._survey.simplify(rows, objective)
-            ):
+            if rows is None or not self._budget.seconds_left:
+                break
+            if not self._survey.simplify(rows, objective):
                 break
             before, rows = rows, cheapest()
             if rows is None or (rows == before).all():

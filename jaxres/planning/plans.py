@@ -119,7 +119,7 @@ def plan(
 
         return sorted(planner.outcomes, key=key)
 
-    best, obstacle = None, None
+    best, obstacle = planner.no_action, None
     for level in _efforts(effort, timed=budget is not None):
         before = best
         if not (obstacle and obstacle.proved):
@@ -130,7 +130,6 @@ def plan(
             best, obstacle = ranked()[0], None
         if not clock.seconds_left or planner.is_exact or (level > 1 and best is before):
             break
-    assert best is not None
     if alternatives and not obstacle:
         for other in (each for each in METRICS if each != metric and clock.seconds_left):
             planner.settle(Objective.of(other, situation, action_cost), True, True, 0)

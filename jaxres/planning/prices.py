@@ -17,7 +17,8 @@ def reserve_prices(
 ) -> Float[np.ndarray, " reserves"]:
     """The Lagrange multipliers of the reserves, by Kelley's cutting planes: zeros if none binds."""
     steps, prices = np.arange(costs.shape[1]), np.zeros(len(available))
-    cuts, heights, best, best_prices, ceiling = [], [], -np.inf, prices, np.inf
+    cuts: list[list[float]] = []
+    heights, best, best_prices, ceiling = [], -np.inf, prices, np.inf
     for _ in range(_MOST_CUTS):
         chosen = (costs + draw @ prices).argmin(axis=0)
         cost, overdraft = costs[chosen, steps].sum(), draw[chosen, steps].sum(axis=0) - available

@@ -144,7 +144,7 @@ def _undotted(table: Any) -> Any:
     if not isinstance(table, Mapping):
         return table
     keys = {key for kind in (Constant, Linear, Exponential, Points) for key in kind.model_fields}
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, entry in table.items():
         nested = isinstance(entry, Mapping) and entry and not keys & entry.keys()
         named = {f"{name}.{key}": entry[key] for key in entry} if nested else {name: entry}

@@ -55,7 +55,7 @@ class _Rollout(NamedTuple):
 
 def _cost(travel: Array, rollout: _Rollout, guess: Array, stiffness: Array) -> tuple[Array, Array]:
     rules, controls = rollout.rules, rollout.controls(travel, jnp)[rollout.stretch_of]
-    solution = rollout.plant.solve_cases(controls, rollout.faults, guess)
+    solution = rollout.plant.solve_cases(controls, jnp.asarray(rollout.faults), guess)
     solved = solution.converged[:, None]
     rates = rules.rates(jnp.where(solved, solution.sensors[:, rules.sensors], 0))
     overdraft = rollout.seconds @ rates.draw / rules.reserve - rollout.available
@@ -67,7 +67,10 @@ def _cost(travel: Array, rollout: _Rollout, guess: Array, stiffness: Array) -> t
 
 
 @eqx.filter_jit
-def _descend(rollout: _Rollout, carry: Any, first: Array, stop: Array, total: Array) -> Any:
+def _descend(rollout: _Rollout, carry: Any, span: np.ndarray) -> Any:
+    """Run the iterations from the first of `span` to its second, out of its third."""
+    first, stop, total = span
+
     def iterate(iteration: Array, carry: Any) -> Any:
         travel, moments, guess = carry
         rate, stiffness = (
@@ -145,12 +148,12 @@ def _optimised(rollout: _Rollout, iterations: int, budget: Budget) -> np.ndarray
     travel = jnp.asarray(rollout.start)
     carry = travel, _ADAM.init(travel), jnp.zeros((_CASES, rollout.plant.state_size))
     with budget.compiling():
-        carry = _descend(rollout, carry, *map(np.asarray, (0, 0, iterations)))
+        carry = _descend(rollout, carry, np.array([0, 0, iterations]))
     for first in range(0, iterations, _ITERATIONS_A_CALL):
         if not budget.seconds_left:
             break
         stop = min(first + _ITERATIONS_A_CALL, iterations)
-        carry = _descend(rollout, carry, *map(np.asarray, (first, stop, iterations)))
+        carry = _descend(rollout, carry, np.array([first, stop, iterations]))
         jax.block_until_ready(carry)
         budget.charge((stop - first) * _CASES)
     return np.asarray(carry[0])

@@ -183,7 +183,7 @@ def _found(progress: _Progress, links: np.ndarray, seconds: float) -> Found:
     exhausted = bool((progress.open.rank == LAST).all())
     return Found(
         states=jax.tree.map(lambda leaf: leaf[:count], progress.goals.states),
-        costs=progress.goal_costs[:count],
+        costs=np.asarray(progress.goal_costs[:count]),
         seeds=seeds,
         moves=paths,
         generated=int(progress.generated),
@@ -203,21 +203,25 @@ def _join(*parts: Any) -> Any:
 
 
 @eqx.filter_jit
-def _begin(seeds: States, count: Array, shape: _Shape) -> _Progress:
-    def nodes(size: int, filled: Array | int) -> _Nodes:
+def _begin(seeds: States, count: np.ndarray, shape: _Shape) -> _Progress:
+    def nodes(size: int, filled: np.ndarray | int) -> _Nodes:
         place = jnp.arange(size)
         rank = jnp.where(place < filled, np.uint64(0), LAST)
         link = jnp.stack([jnp.full(size, -1, place.dtype), place], axis=1)
         return _Nodes(_take(seeds, place % shape.width), rank, link)
 
+    zero = jnp.zeros((), jnp.int64)
     return _Progress(
-        nodes(shape.layers * shape.backlog, count),
-        nodes(shape.keep, 0),
-        jnp.full(shape.keep, jnp.inf, jnp.float64),
-        Seen.empty(shape.memory),
-        Seen.empty(shape.memory // 4),
-        *(jnp.zeros((), jnp.int64) for _ in range(4)),
-        jnp.zeros((), bool),
+        open=nodes(shape.layers * shape.backlog, count),
+        goals=nodes(shape.keep, 0),
+        goal_costs=jnp.full(shape.keep, jnp.inf, jnp.float64),
+        seen=Seen.empty(shape.memory),
+        niches=Seen.empty(shape.memory // 4),
+        rounds=zero,
+        layer_rounds=zero,
+        generated=zero,
+        distinct=zero,
+        pruned=jnp.zeros((), bool),
     )
 
 

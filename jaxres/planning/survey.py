@@ -83,11 +83,8 @@ class Survey:
     def _list_all(self, cases: float) -> bool:
         size, timeline = self._grid.size, self._catalogue.timeline
         needed = size * len(timeline.distinct[0])
-        if (
-            needed <= cases
-            and size * timeline.steps <= _MOST_CELLS
-            and self._budget.affords(needed)
-        ):
+        fits = needed <= cases and size * timeline.steps <= _MOST_CELLS
+        if fits and self._budget.affords(needed):
             self._catalogue.add(self._grid.every_setting())
             self.listed_all = True
         return self.listed_all
@@ -115,6 +112,7 @@ class Survey:
         stake = (rate - rate.min()) / max(np.ptp(rate), 1e-300) + 0.02
         apart = np.abs(travel[:, None] - travel[visited]).min(axis=1) + 1e-3
         promise = np.sqrt(apart * stake) * (1 + 3 * crossing) * np.where(unkept, 0.3, 1)
+        # Every second search goes to where the bands are first lost.
         promise[unkept & ~np.roll(unkept, 1)] = np.inf if len(visited) % 2 else 0
         steps = np.argsort(-promise, kind="stable")[:64]
         # When actions are dear, the best setting is one that serves throughout.
@@ -142,16 +140,13 @@ class Survey:
                 for neighbour in (held[run - 1], held[run + 1])
                 for control in np.flatnonzero(neighbour != setting)
             ]
-            if variants:
-                step = (first + stop) // 2
-                part, length = (
-                    timeline.part(step, step + 1),
-                    timeline.edges[stop] - timeline.edges[first],
-                )
-                effects = measure(catalogue.simulator, np.array([setting, *variants]), part)
-                costs = effects.cost(objective)[:, 0] * length / (part.edges[1] - part.edges[0])
-                fine = (costs <= costs[0] + 2 * objective.action) & (
-                    effects.breach[:, 0] <= effects.breach[0, 0]
-                )
-                worthy += [variant for variant, ok in zip(variants, fine[1:], strict=True) if ok]
+            if not variants:
+                continue
+            middle = (first + stop) // 2
+            part = timeline.part(middle, middle + 1)
+            effects = measure(catalogue.simulator, np.array([setting, *variants]), part)
+            repeats = (timeline.edges[stop] - timeline.edges[first]) / np.ptp(part.edges)
+            costs, breach = effects.cost(objective)[:, 0] * repeats, effects.breach[:, 0]
+            fine = (costs <= costs[0] + 2 * objective.action) & (breach <= breach[0])
+            worthy += [variant for variant, ok in zip(variants, fine[1:], strict=True) if ok]
         return bool(worthy) and catalogue.add(np.array(worthy))

@@ -117,6 +117,15 @@ def test_no_way_out_of_a_band():
     assert orders(found) == [(70, "close main")]
 
 
+def test_a_setting_with_no_answer_leaves_a_proof_open():
+    found = plan(
+        mission(faults={"leak": 0.505, "bypass.stuck": 1}, tolerance=0.1),
+        plant=HOSE,
+        controls=[0, 1, 0, 2],
+    )
+    assert not found.feasible and not found.obstacle.proved
+
+
 def test_no_way_out_of_a_reserve():
     found = plan(mission(80), plant=HOSE)
     obstacle = found.obstacle
@@ -158,10 +167,11 @@ def test_metrics_choose_and_rank():
     assert chosen["resilience"].resilience > chosen["resilience"].alternatives[0].resilience
 
 
-def test_very_many_steps_are_thinned_and_prove_nothing():
-    found = plan(mission(step=0.02, faults={"leak": RAMP, "bypass.stuck": 0}), plant=HOSE)
+def test_very_many_steps_are_thinned_and_prove_nothing(monkeypatch):
+    monkeypatch.setattr("jaxres.planning.planner.MOST_STEPS", 50)
+    found = plan(mission(step=1, faults={"leak": RAMP, "bypass.stuck": 0}), plant=HOSE)
     assert not found.obstacle.proved
-    assert found.actions[0].time == pytest.approx(66.67, abs=0.05)
+    assert orders(found) == [(66, "close main")]
 
 
 @pytest.mark.parametrize(
