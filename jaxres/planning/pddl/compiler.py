@@ -32,25 +32,21 @@ def compile_task(task: Task, step: float) -> Machine:
         judging.formula(task.cost),
         Distance(task, judging, step).value(),
     ]
-    results: dict[Builder, tuple[Any, ...]] = {
-        choosing: (conditions, effects),
-        judging: (verdict,),
-        reacting: _events(task, reacting, size),
-        flowing: _rates(task, flowing, size),
-        watching: _watches(task, watching, size),
-    }
-    programs = {}
-    for alike, least in (((choosing, judging), 32), ((reacting, flowing, watching), 16)):
-        blocks = size_class(max(builder.blocks() for builder in alike), max(least, size // 2), 4)
-        programs |= {builder: builder.program(blocks, *results[builder]) for builder in alike}
-    return Machine(
-        choices=programs[choosing],
-        targets=jax.device_put(targets),
-        reactions=programs[reacting],
-        rates=programs[flowing],
-        watches=programs[watching],
-        verdict=programs[judging],
-    )
+    listings = [
+        choosing.listing(conditions, effects),
+        judging.listing(verdict),
+        reacting.listing(*_events(task, reacting, size)),
+        flowing.listing(*_rates(task, flowing, size)),
+        watching.listing(*_watches(task, watching, size)),
+    ]
+    # Few size classes mean few compilations. Spare registers cost a little, instructions nothing.
+    length = size_class(max(len(listing.codes) for listing in listings), 2**14, 16)
+    programs = []
+    for alike in (listings[:2], listings[2:]):
+        spare = size_class(max(listing.spare for listing in alike), 2 * size, 4)
+        programs += [listing.program(length, spare) for listing in alike]
+    choices, judgement, reactions, rates, watches = programs
+    return Machine(choices, jax.device_put(targets), reactions, rates, watches, judgement)
 
 
 def _padded(values: list[Any], length: int, filler: Any = _NOTHING) -> list[Any]:
@@ -86,7 +82,7 @@ def _actions(
         )
         guarded = [(effect.condition, effect) for effect in action.effects]
         outcomes.append(_outcome(builder, guarded, TOLERANCE))
-    count = size_class(len(conditions), max(4, size // 2 if size > 16 else 0), 4)
+    count = size_class(len(conditions), size if size > 16 else 4, 4)
     width = size_class(max(map(len, outcomes), default=0), 8)
     outcomes = _padded(outcomes, count, {})
     return (

@@ -7,7 +7,7 @@ ground operators, and problems of like size share it. Registers are rows with a 
 import enum
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,8 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxres.planning.pddl.terms import ROUNDING, TOLERANCE, Formula, Term
 
-_BLOCK = 8  # instructions that run side by side
-_ZERO = -1  # the last register, which nothing writes
+_ZERO = -1  # a register that nothing writes
 
 
 class Op(enum.IntEnum):
@@ -64,44 +63,55 @@ def size_class(size: int, least: int, growth: int = 2) -> int:
 class Taps(NamedTuple):
     """An array of `Value`s."""
 
-    register: Int[Array, "*shape"]
-    scale: Float[Array, "*shape"]
-    offset: Float[Array, "*shape"]
+    register: Any
+    scale: Any
+    offset: Any
 
     def at(self, index: Array | int) -> "Taps":
         return Taps(*(part[index] for part in self))
 
     def read(self, registers: Float[Array, "registers lanes"]) -> Float[Array, "*shape lanes"]:
-        rows = registers.at[self.register].get(mode="promise_in_bounds")
-        return rows * self.scale[..., None] + self.offset[..., None]
+        rows = registers.at[self.register.ravel()].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return rows.reshape(*self.scale.shape, -1) * self.scale[..., None] + self.offset[..., None]
 
 
 class Program(eqx.Module):
-    """Blocks of instructions, of which `length` are in use, and where the results end up."""
+    """Instructions, of which `length` are in use, and where the results end up."""
 
-    ops: Int[Array, "blocks block"]
-    operands: Taps  # blocks, 2, block
+    codes: Int[Array, "instructions 4"]  # the operation, its two operands' registers, and its own
+    numbers: Float[Array, "instructions 4"]  # each operand's scale and offset
     length: Int[Array, ""]
     results: tuple[Taps, ...]
+    spare: int = eqx.field(static=True)  # registers beyond the inputs
 
     def registers(self, inputs: Float[Array, "inputs lanes"]) -> Float[Array, "registers lanes"]:
-        first = len(inputs)
-
-        def run_block(block: Array, registers: Array) -> Array:
-            a, b = self.operands.at(block).read(registers)
-            op, result = self.ops[block][:, None], jnp.where(a > 0.5, b, 0.0)
+        # XLA vectorises whole rows sliced one at a time; a gather of several is slower.
+        def run_one(at: Array, registers: Array) -> Array:
+            (op, first, second, own), numbers = _row(self.codes, at), _row(self.numbers, at)
+            a = _row(registers, first) * numbers[0] + numbers[1]
+            b = _row(registers, second) * numbers[2] + numbers[3]
             quotient, above = jnp.where(b == 0, jnp.nan, a / b), (a > b).astype(a.dtype)
             others = (a + b, a * b, quotient, jnp.minimum(a, b), jnp.maximum(a, b), above)
+            result = jnp.where(a > 0.5, b, 0.0)
             for code, other in enumerate(others):
                 result = jnp.where(op == code, other, result)
-            return jax.lax.dynamic_update_slice_in_dim(registers, result, first + block * _BLOCK, 0)
+            return jax.lax.dynamic_update_index_in_dim(
+                registers, result, own, 0, allow_negative_indices=False
+            )
 
-        registers = jnp.pad(inputs, ((0, self.ops.size + 1), (0, 0)))
-        return jax.lax.fori_loop(0, self.length, run_block, registers)
+        return jax.lax.fori_loop(
+            0, self.length, run_one, jnp.pad(inputs, ((0, self.spare), (0, 0)))
+        )
 
     def __call__(self, inputs: Float[Array, "inputs lanes"]) -> list[Array]:
         registers = self.registers(inputs)
         return [taps.read(registers) for taps in self.results]
+
+
+def _row(table: Array, at: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(table, at, keepdims=False, allow_negative_indices=False)
 
 
 class Builder:
@@ -110,7 +120,6 @@ class Builder:
     def __init__(self, inputs: int) -> None:
         self._inputs = inputs
         self._instructions: dict[tuple[Op, Value, Value], int] = {}
-        self._depths = [0] * inputs
 
     def op(self, op: Op, a: Value, b: Value) -> Value:
         for fixed, other in ((a, b), (b, a)):
@@ -124,11 +133,8 @@ class Builder:
             return b if a.offset else constant(0.0)
         if op == Op.GATE and b.is_constant and math.isfinite(b.offset):
             return a.affine(b.offset) if b.offset else b
-        if (op, a, b) not in self._instructions:
-            self._instructions[op, a, b] = len(self._depths)
-            depths = [0 if each.is_constant else self._depths[each.register] for each in (a, b)]
-            self._depths.append(max(depths) + 1)
-        return Value(self._instructions[op, a, b])
+        fresh = self._inputs + len(self._instructions)
+        return Value(self._instructions.setdefault((op, a, b), fresh))
 
     def fold(self, op: Op, values: Iterable[Value]) -> Value:
         """Combine pair by pair, so that the tree stays shallow."""
@@ -159,43 +165,45 @@ class Builder:
             return args[0].negation()
         return self.choose(*args) if op == "if" else self.fold(_FOLDED[op], args)
 
-    def _layout(self) -> dict[int, int]:
-        """Each register's final place: in a later block than those that it reads."""
-        places = {register: register for register in range(_ZERO, self._inputs)}
-        free = 0
-        by_depth = sorted(self._instructions.items(), key=lambda item: self._depths[item[1]])
-        for (_, a, b), register in by_depth:
-            latest = max(places[a.register], places[b.register]) - self._inputs
-            free = max(free, (latest // _BLOCK + 1) * _BLOCK)
-            places[register] = self._inputs + free
-            free += 1
-        return places
+    def listing(self, *results: Sequence[Value] | Sequence[Sequence[Value]]) -> "Listing":
+        """The instructions that these arrays of results need, with registers used again."""
+        tables = [np.array(values, dtype=float) for values in results]
+        needed = {int(register) for table in tables for register in table[..., 0].flat}
+        wanted = []
+        for (op, a, b), register in reversed(self._instructions.items()):
+            if register in needed:
+                last_read = {a.register, b.register} - needed
+                needed |= last_read
+                wanted.append((op, a, b, register, last_read))
+        places = np.arange(self._inputs + len(self._instructions) + 1)
+        places[_ZERO], count = self._inputs, self._inputs + 1
+        codes, numbers, free = [], [], []
+        for op, a, b, register, last_read in reversed(wanted):
+            free += [places[each] for each in sorted(last_read) if each >= self._inputs]
+            places[register], count = (free.pop(), count) if free else (count, count + 1)
+            codes.append((op, places[a.register], places[b.register], places[register]))
+            numbers.append((a.scale, a.offset, b.scale, b.offset))
+        taps = [
+            Taps(places[table[..., 0].astype(int)].astype(np.int32), table[..., 1], table[..., 2])
+            for table in tables
+        ]
+        return Listing(codes, numbers, tuple(taps), count - self._inputs)
 
-    def blocks(self) -> int:
-        return (max(self._layout().values()) - self._inputs) // _BLOCK + 1
 
-    def program(
-        self, blocks: int, *results: Sequence[Value] | Sequence[Sequence[Value]]
-    ) -> Program:
-        """The tables, with room for this many `blocks`."""
-        places = self._layout()
-        moved = np.empty(len(places), np.int32)
-        moved[list(places)] = list(places.values())
-        moved[_ZERO] = self._inputs + blocks * _BLOCK
+class Listing(NamedTuple):
+    """A program before it is padded."""
 
-        def taps(values: object) -> Taps:
-            register, scale, offset = np.moveaxis(np.array(values, dtype=float), -1, 0)
-            return Taps(*jax.device_put((moved[register.astype(int)], scale, offset)))
+    codes: list[tuple[int, ...]]
+    numbers: list[tuple[float, ...]]
+    results: tuple[Taps, ...]
+    spare: int
 
-        ops = np.zeros((blocks, _BLOCK), np.int32)
-        operands = np.tile(constant(0.0), (blocks, 2, _BLOCK, 1))
-        for (op, a, b), register in self._instructions.items():
-            block, slot = divmod(places[register] - self._inputs, _BLOCK)
-            ops[block, slot], operands[block, :, slot] = op, (a, b)
-        length = np.int32((max(places.values()) - self._inputs) // _BLOCK + 1)
-        return Program(
-            jax.device_put(ops), taps(operands), jax.device_put(length), tuple(map(taps, results))
-        )
+    def program(self, instructions: int, spare: int) -> Program:
+        codes, numbers = np.zeros((instructions, 4), np.int32), np.zeros((instructions, 4))
+        if self.codes:
+            codes[: len(self.codes)], numbers[: len(self.codes)] = self.codes, self.numbers
+        length = np.int32(len(self.codes))
+        return Program(*jax.device_put((codes, numbers, length, self.results)), spare)
 
 
 _FOLDED = {

@@ -16,7 +16,16 @@ from jaxres.planning.pddl.compiler import compile_task
 from jaxres.planning.pddl.plans import PddlResult, TimedPlan
 from jaxres.planning.pddl.simulator import Cascade, Flaw, Simulator
 from jaxres.planning.pddl.sources import Attachable, Posed, pose
-from jaxres.planning.pddl.space import WAIT, Strategy, TaskSpace, is_dead_end, replay
+from jaxres.planning.pddl.space import (
+    ALL_BITS,
+    WAIT,
+    Strategy,
+    Tags,
+    TaskSpace,
+    is_dead_end,
+    replay,
+)
+from jaxres.planning.pddl.tolls import Tolls
 from jaxres.planning.search import Found, search
 from jaxres.precision import float64
 
@@ -26,7 +35,9 @@ _WIDE_FROM_STATES = 1_000_000
 _STATE_NUMBERS = 1 << 24  # that the open list may hold
 _MOST_HALVINGS = 8
 _GOALS_KEPT = 3
-_PATIENCE = 0.1  # the share of the budget that may pass with no better plan
+_FIRST_PATIENCE, _MOST_PATIENCE = 16, 1 << 14  # rounds of actions at one instant of a sweep
+_MOST_REPRICINGS = 4  # that bring no better plan, before patience grows
+_IDLE_SHARE = 0.1  # the share of the budget that may pass with no better plan
 
 
 @float64
@@ -119,16 +130,16 @@ class _Solver:
         """Try strategies that fail in different ways, ever longer, until one gives a plan."""
         for turn in itertools.count():
             states = _FIRST_STATES * 4**turn
-            tactics = [(1.0, 1e-3, 52), (10.0, 1e-3, 4), (1.0, 1.0, 52), (1.0, 1e-3, 2)]
+            tactics = [(1.0, 1e-3, ALL_BITS), (10.0, 1e-3, 4), (1.0, 1.0, ALL_BITS), (1.0, 1e-3, 2)]
             tactics += [(0.1, 1e-3, 3 + turn)] * (turn > 0)
             for stretch, breadth, bits in tactics:
                 if stretch != 1 and not self.task.temporal:
                     continue
                 strategy = self.base._replace(
-                    step=self.base.step * stretch, breadth=breadth, bits=min(bits, 52)
+                    step=self.base.step * stretch, breadth=breadth, bits=min(bits, ALL_BITS)
                 )
                 found = self._run(strategy, states, first=True)
-                if found.complete and stretch == 1 and not len(found.costs):
+                if found.complete and stretch == 1 and not _goals(found):
                     self._exhausted(found)
                 if self.plans or self._over:
                     return
@@ -160,25 +171,42 @@ class _Solver:
                     return
                 if self._over:
                     return
-            if self.spent - self.improved_at > _PATIENCE * self.budget:
+            if self.spent - self.improved_at > _IDLE_SHARE * self.budget:
                 return
 
     def _sweep(self, first: bool) -> None:
-        """With attachments: beams through time, with more room for actions at each instant."""
-        for turn in itertools.count():
+        """With attachments: beams through time, with ever more room for actions at each instant."""
+        tolls = Tolls(self.task, self.space.machine.size)
+        self.space = self.space.ignoring(tolls.covered)
+        patience, fruitless, idle = _FIRST_PATIENCE, 0, 0
+        while True:
             before = self.spent
-            for greed in (1e-3, 0.0):
-                strategy = self.base._replace(thrift=1.0, greed=greed, bits=min(4 + turn, 52))
-                found = self._run(strategy, math.inf, first=not self.plans, patience=8 * 3**turn)
-                if found.complete and not self.plans and not len(found.costs):
-                    self.proved = found.generated == 1 and is_dead_end(self.space, self.seed)
-                    self.finished = self.proved or turn > _MOST_HALVINGS
-                if self._over or (first and self.plans):
-                    return
-            idle = turn > 1 and self.improved_at <= before
-            hopeless = 1.5 * (self.spent - before) > self.budget - self.spent
-            if self.plans and (found.complete or idle or hopeless):
+            strategy = self.base._replace(
+                thrift=1.0,
+                # With no weight on the distance, dead ends serve as stepping stones.
+                greed=0.0 if patience.bit_length() % 3 == 1 else 1e-3,
+                bits=min(3 + patience.bit_length() // 2, ALL_BITS),
+                ceiling=math.inf,
+                tolls=tolls.by_variable,
+                fading=tolls.fading,
+            )
+            found = self._run(strategy, math.inf, first=False, patience=patience)
+            if found.generated == 1 and is_dead_end(self.space, self.seed):
+                self.proved = self.finished = True
+            if self._over or (first and self.plans):
                 return
+            repriced = False
+            for values in found.states.values[:1]:
+                spent = abs(np.nan_to_num(values - self.seed.values[0]) @ self.space.prices)
+                repriced = tolls.learn(values, _goals(found) > 0, spent or 1.0)
+            fruitless = fruitless + 1 if self.improved_at <= before else 0
+            if not repriced or fruitless > _MOST_REPRICINGS:
+                idle = idle + 1 if self.plans and fruitless else 0
+                patience, fruitless = 2 * patience, 0
+                self.finished = idle >= 2 or patience > _MOST_PATIENCE
+                self.finished |= bool(self.plans) and found.complete
+                if self.finished:
+                    return
 
     def _search(
         self, strategy: Strategy, states: float, seconds: float, first: bool, patience: int | None
@@ -216,10 +244,14 @@ class _Solver:
         self, strategy: Strategy, states: float, *, first: bool, patience: int | None = None
     ) -> Found:
         """Search, and keep the best of what is found that passes the check."""
-        found = self._search(strategy, states, self.budget - self.spent, first, patience)
+        seconds = self.budget - self.spent
+        found = self._search(strategy, states, seconds, first, patience)
         spacing = min(strategy.step, self.base.step) / FINER
-        spacing /= strategy.samples if self.posed.attached else 1
-        for cost, columns in zip(found.costs, found.moves, strict=True):
+        if self.posed.attached:
+            spacing = min(spacing, strategy.step / strategy.samples / 4)
+        for cost, columns in zip(found.costs[: _goals(found)], found.moves, strict=False):
+            if cost >= self.base.ceiling:
+                return found
             moves = replay(self.space.following(strategy), self.seed, columns)
             began = time.perf_counter()
             try:
@@ -233,7 +265,7 @@ class _Solver:
             self.cost_of_a_move = abs(cost) / max(len(moves), 1)
             self._keep(plan)
             return found
-        if len(found.costs) and strategy.step <= self.base.step:
+        if _goals(found) and strategy.step <= self.base.step:
             self.notes.append(f"a plan failed its check, and the step was refined: {self.flaw}")
             if isinstance(self.flaw, GoalUndone) and not self.base.earliest:
                 self.base = self.base._replace(earliest=self.task.literal_times[-1])
@@ -255,7 +287,7 @@ class _Solver:
         """The search drops states whose events never stop. Find one, so that the user hears."""
         strategy = self.base._replace(greed=0.0, breadth=1.0, ceiling=math.inf, seeks_cascade=True)
         patience = 2 if self.posed.attached else None
-        found = self._search(strategy, _FIRST_STATES, _PATIENCE * self.budget, True, patience)
+        found = self._search(strategy, _FIRST_STATES, _IDLE_SHARE * self.budget, True, patience)
         for columns in found.moves[:1]:
             with np.errstate(all="ignore"), suppress(Flaw):
                 try:
@@ -279,3 +311,8 @@ class _Solver:
         if self.flaw:
             cause += f"; the last plan that it found failed its check: {self.flaw}"
         return f"no plan was found, but it is not proved that none exists: {cause}"
+
+
+def _goals(found: Found) -> int:
+    """How many of the states that were found are goals: dead ends may come after them."""
+    return int(Tags.of(found.states.tags).goal.sum())

@@ -6,9 +6,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, UInt64
 
-from jaxres.planning.hashing import fingerprint
 from jaxres.planning.pddl.attachments import Attached
 from jaxres.planning.pddl.machine import Columns, Flags, Lanes, Machine, Passage, lost, same
 from jaxres.planning.pddl.task import CLOCK, Task
@@ -23,6 +22,8 @@ _STALL = 1e-3  # a wait this much shorter than a step made no headway
 _MOST_STALLS = 3  # after these, processes are chattering about a limit, and time is pushed on
 _MOST_PIECES = 1000
 _FAR = 1e6
+_CARRIED = 1e4
+_FAILURE = 1e9  # puts a dead end after any plan
 
 
 class Strategy(NamedTuple):
@@ -33,9 +34,11 @@ class Strategy(NamedTuple):
     thrift: float = 0.0  # of its cost,
     breadth: float = 0.0  # and of the moves that led to it
     bits: int = ALL_BITS  # states whose moving numbers agree to these bits are of one niche
-    samples: int = 2  # how often attachments run in a step
+    samples: int = 4  # how often attachments run in a step
     ceiling: float = np.inf  # only plans that cost less are wanted
     earliest: float = 0.0  # only plans that end no sooner are wanted
+    tolls: Any = 0.0  # on each variable, beside the cost: see `Tolls`
+    fading: float = 0.0  # how fast the tolls fall with time
     seeks_cascade: bool = False  # the goal is a state whose events never stop
 
 
@@ -49,10 +52,12 @@ class Tags(NamedTuple):
     skip: Any = 0  # this is a copy of a state, made to try its actions beyond the first few
     stalls: Any = 0
     outlook: Any = 0  # the priority that waiting suggests, with attachments
+    paid: Any = 0  # in tolls
     goal: Any = 0
     cost: Any = 0
     distance: Any = 0
     endless: Any = 0
+    niche: Any = 0
 
     @classmethod
     def of(cls, packed: Any) -> "Tags":
@@ -72,7 +77,7 @@ class TaskSpace(Space):
 
     machine: Machine
     attached: Attached | None
-    relevant: Bool[np.ndarray, " variables"]
+    salts: UInt64[np.ndarray, " variables"]  # for hashing: odd, or 0 for an irrelevant variable
     moving: Bool[np.ndarray, " variables"]
     prices: Float[np.ndarray, " variables"]  # the linear part of the cost
     temporal: Bool[np.ndarray, ""]
@@ -86,13 +91,14 @@ class TaskSpace(Space):
         relevant = task.relevant
         if attached:  # what is set anew before time passes tells no two states apart
             relevant = relevant - (outputs - set(task.attached_inputs))
+        salts = np.random.default_rng(0).integers(2**64, size=machine.size, dtype=np.uint64) | 1
         prices = np.zeros(machine.size)
         for at, slope in slopes(task.cost).items():
             prices[at] = np.nan_to_num(slope)
         return cls(
             machine,
             attached,
-            np.isin(places, list(relevant)),
+            salts * np.isin(places, list(relevant)),
             np.isin(places, list(task.flowing | outputs)),
             prices,
             np.array(task.temporal),
@@ -102,8 +108,13 @@ class TaskSpace(Space):
         ).following(Strategy(1.0))
 
     def following(self, strategy: Strategy) -> "TaskSpace":
+        strategy = strategy._replace(tolls=np.zeros(self.machine.size) + strategy.tolls)
         arrays = Strategy(*(np.array(value, float) for value in strategy))  # type: ignore[arg-type]
         return eqx.tree_at(lambda space: space.strategy, self, arrays)
+
+    def ignoring(self, variables: Bool[np.ndarray, " variables"]) -> "TaskSpace":
+        """The same space, in which these variables tell no two states apart."""
+        return eqx.tree_at(lambda space: space.salts, self, self.salts * ~variables)
 
     def seed(self, task: Task) -> States:
         values = np.pad(task.initial, (0, self.machine.size - len(task.initial)))
@@ -127,14 +138,16 @@ class TaskSpace(Space):
         )
         stalled = passage.values[CLOCK] - values[CLOCK] < _STALL * self.strategy.step
         outlook = jnp.where(waiting, outlook, tags.outlook)
-        onward = Tags(actions=tags.actions, depth=tags.depth + 1, outlook=outlook)
+        onward = Tags(actions=tags.actions, depth=tags.depth + 1, outlook=outlook, paid=tags.paid)
         column = Tags(*(jnp.asarray(part)[..., None] for part in onward))
         after_action = column._replace(move=action, actions=column.actions + 1)
         after_wait = column._replace(
             move=WAIT,
+            paid=self._paid(values, passage.values, tags)[:, None],
             watch=passage.watch[:, None],
             stalls=jnp.where(stalled, tags.stalls + 1, 0)[:, None],
-            outlook=(2 * outlook - self._standing(tags))[:, None],  # as if it waited once more
+            # The best of these open the next instant, and the rest make way for their children.
+            outlook=column.outlook + _CARRIED,
         )
         moves = [
             (acted, after_action.packed(), action >= 0),
@@ -152,7 +165,8 @@ class TaskSpace(Space):
             return self.machine.flow(values, until, tags.stalls < _MOST_STALLS), tags.outlook
         passage = self._wait_attached(self.attached, values, until)
         [(_, cost, distance)] = self.machine.verdict(passage.values)
-        outlook = self._standing(tags._replace(cost=cost, distance=distance))
+        paid = self._paid(values, passage.values, tags)
+        outlook = self._standing(tags._replace(paid=paid, cost=cost, distance=distance))
         return passage, jnp.where(passage.allowed & ~jnp.isnan(outlook), outlook, _FAR)
 
     def _wait_attached(self, attached: Attached, start: Columns, until: Lanes) -> Passage:
@@ -185,7 +199,8 @@ class TaskSpace(Space):
             one_piece,
             (0, start, start, yes, yes),
         )
-        allowed = sound & ~going & (values[CLOCK] > start[CLOCK])
+        idle = same(values.at[CLOCK].set(start[CLOCK]), start) & (self.salts[CLOCK] == 0)
+        allowed = sound & ~going & ~idle & (values[CLOCK] > start[CLOCK])
         return Passage(values, allowed, jnp.full(len(until), -1))
 
     def simulate(self, states: States) -> States:
@@ -197,28 +212,38 @@ class TaskSpace(Space):
             cost=cost,
             distance=jnp.where(spoilt, jnp.inf, distance),
             endless=endless,
+            niche=self._key(values.T, self.strategy.bits) >> (64 - ALL_BITS),
         )
         return States(values.T, tags.packed())
 
     def identity(self, states: States) -> tuple[Any, Lanes]:
         values, tags = states.values, Tags.of(states.tags)
-        spent = jnp.nan_to_num(values) @ self.prices + ACTION_COST * tags.actions
+        spent = jnp.nan_to_num(values) @ self.prices + ACTION_COST * tags.actions + tags.paid
         early = jnp.minimum(values[:, CLOCK], self.strategy.earliest)
         if self.attached:
-            marks = jnp.stack([tags.skip, values[:, CLOCK], tags.move == WAIT], axis=1)
-            return (self._coarse(values), marks), spent
-        rounded = jnp.where(self.relevant, jnp.round(values / ROUNDING), 0)
-        return (rounded, jnp.stack([tags.skip, early], axis=1)), spent
+            key = self._key(values, self.strategy.bits)
+            return (key, tags.skip, values[:, CLOCK], tags.move == WAIT), spent
+        early = jnp.minimum(values[:, CLOCK], self.strategy.earliest)
+        return (self._key(values, None), tags.skip, early), spent
 
-    def _coarse(self, values: Array) -> Array:
-        bits = jax.lax.bitcast_convert_type(jnp.round(values / ROUNDING) + 0.0, jnp.uint64)
-        dropped = jnp.where(self.moving, ALL_BITS - self.strategy.bits, 0).astype(jnp.uint64)
-        return jnp.where(self.relevant, bits >> dropped, 0)
+    def _key(self, values: Array, kept_bits: Any) -> Array:
+        """A quick hash of the relevant variables, with the moving ones cut to some bits."""
+        whole = jnp.where(jnp.isnan(values), 0.5, jnp.floor(values * (1 / ROUNDING) + 0.5))
+        bits = jax.lax.bitcast_convert_type(whole, jnp.uint64)
+        if kept_bits is not None:
+            bits >>= jnp.where(self.moving, ALL_BITS - kept_bits, 0).astype(jnp.uint64)
+        return ((bits ^ (bits >> 32)) * self.salts).sum(axis=1)
+
+    def _paid(self, before: Columns, after: Columns, tags: Tags) -> Lanes:
+        if self.attached is None:
+            return tags.paid
+        toll = self.strategy.tolls @ jnp.nan_to_num(after - before)
+        return tags.paid + toll * jnp.exp(-self.strategy.fading * before[CLOCK])
 
     def _standing(self, tags: Tags) -> Lanes:
-        """A priority with attachments. A dead end keeps its cost: it may be next to a good state."""
+        """A priority with attachments. A dead end has one too: it may be next to a good state."""
         distance = jnp.where(jnp.isfinite(tags.distance), tags.distance, _FAR)
-        return self.strategy.thrift * tags.cost + self.strategy.greed * distance
+        return self.strategy.thrift * tags.cost + tags.paid + self.strategy.greed * distance
 
     def assess(self, states: States) -> Assessment:
         tags, strategy = Tags.of(states.tags), self.strategy
@@ -231,10 +256,14 @@ class TaskSpace(Space):
         bound = jnp.where(self.cost_never_falls, cost, -jnp.inf)
         if self.attached:
             priority = tags.outlook + ACTION_COST * strategy.thrift * tags.actions
+            # A sweep that finds no plan gives its latest dead ends, to show what ran out.
+            failed = jnp.isinf(tags.distance) & ~seeking
+            lateness = 1 / (1 + states.values[:, CLOCK] / strategy.step)
+            goal, cost = goal | failed, jnp.where(failed, cost + _FAILURE * (1 + lateness), cost)
             return Assessment(alive, goal, cost, priority, later=tags.move == WAIT, bound=bound)
         priority = strategy.greed * tags.distance + strategy.thrift * cost
         priority += strategy.breadth * tags.depth
-        niche = fingerprint((self._coarse(states.values), tags.skip, goal))
+        niche = (tags.niche, 2 * tags.skip + goal)
         return Assessment(alive, goal, cost, priority, niche=niche, bound=bound)
 
 
