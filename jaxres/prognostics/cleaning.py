@@ -26,6 +26,11 @@ class Cleaned(NamedTuple):
     steps: np.ndarray
     shift: np.ndarray
 
+    @property
+    def first(self) -> np.ndarray:
+        """The level at which each series began, before any step."""
+        return self.readings.value[:, 0] - self.shift[:, 0]
+
 
 def clean(readings: Readings) -> Cleaned:
     """Set outliers aside and take steps out."""

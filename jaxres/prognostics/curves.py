@@ -4,6 +4,7 @@ A curve is a point in a space where the prior is a standard normal: the first co
 onset and the others the law's parameters. Arrays of points have the shape (coordinates, ..., draws).
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,9 +20,9 @@ from jaxres.prognostics.laws import GrowthLaw
 _ALREADY_GROWING = 0.4  # the prior probability that the onset is no later than the first reading
 # One search starts in each of these ranges of the onset's quantile.
 _ONSET_RANGES = ((0.0, _ALREADY_GROWING), (_ALREADY_GROWING, 0.65), (0.65, 1.0))
-_TRIALS = 32
-_ITERATIONS = 8
-_NUDGE = 1e-3
+_TRIALS = 16
+_ITERATIONS = 7
+_NUDGE = 2e-3
 
 
 def halton(count: int, dimensions: int) -> Float[np.ndarray, "dimensions count"]:
@@ -47,41 +48,49 @@ def quantiles(points: Array) -> Array:
 def duration(law: GrowthLaw, quantile: Array) -> Array:
     """The time from the onset to the last reading. Recent onsets get a finer share of the prior."""
     inside = jnp.maximum((1 - quantile) / (1 - _ALREADY_GROWING), 1e-3) ** 2
-    before = 1 + law.predates * 2 * (1 - quantile / _ALREADY_GROWING) ** 4
+    before = 1 + law.predates * 0.3 * (1 - quantile / _ALREADY_GROWING) ** 4
     return jnp.where(quantile < _ALREADY_GROWING, before, inside)
 
 
-def growth(
-    law: GrowthLaw, shape: Float[Array, "coordinates draws"], time: Array, ends: Array
-) -> Float[Array, "times draws"]:
-    """A law's growth at scaled times (times, 1 or draws): 0 at time 0, and 1 at time 1."""
+def growth(law: GrowthLaw, shape: Array, time: Array | float, ends: Array) -> Array:
+    """A law's growth at scaled times: 0 at time 0, and 1 at time 1. `shape` holds quantiles."""
     lasted = duration(law, shape[0])
 
-    def curve(at: Array) -> Array:
-        return law.curve(jnp.maximum(1 + (at - 1) * (1 / lasted), 0), list(shape[1:]), ends)
+    def curve(at: Array | float) -> Array:
+        age = jnp.maximum(1 + (at - 1) * (1 / lasted), 0)
+        return law.curve(age, list(shape[1:]), ends)
 
-    first, last = curve(jnp.array([[0.0], [1.0]]))
+    if law.normalised:
+        return curve(time)
+    first, last = curve(0.0), curve(1.0)
     return (curve(time) - first) * (1 / (last - first))
 
 
 def growths(
     laws: Sequence[GrowthLaw], points: Float[Array, "coordinates laws draws"], series: Scaled
-) -> Float[Array, "points laws draws"]:
+) -> Float[Array, "laws draws points"]:
     """Each law's curves at the series' times."""
-    shapes, time = quantiles(points), series.time[:, None]
-    return jnp.stack(
-        [growth(law, shapes[:, index], time, series.ends) for index, law in enumerate(laws)], axis=1
-    )
+    branches = [functools.partial(growth, law) for law in laws]
+
+    def of_law(case: tuple[Array, Array]) -> Array:
+        return jax.lax.switch(case[0], branches, case[1][..., None], series.time, series.ends)
+
+    # A loop, because XLA does not vectorise what it fuses into a concatenation.
+    cases = jnp.arange(len(laws)), jnp.swapaxes(quantiles(points), 0, 1)
+    return jax.lax.map(of_law, cases)
 
 
 def cholesky(matrix: Float[Array, "n n ..."]) -> list[list[Array]]:
-    """The rows of the lower factor. Unrolled, as LAPACK is slow on many tiny matrices."""
+    """The rows of the lower factor of a matrix that includes the prior's, so no pivot is below 1.
+
+    It is unrolled, as LAPACK is slow on many tiny matrices.
+    """
     rows: list[list[Array]] = []
     for i in range(len(matrix)):
         rows.append([])
         for j in range(i + 1):
             rest = matrix[i, j] - sum(rows[i][k] * rows[j][k] for k in range(j))
-            rows[i].append(jnp.sqrt(jnp.maximum(rest, 1e-9)) if i == j else rest / rows[j][j])
+            rows[i].append(jnp.sqrt(jnp.maximum(rest, 1)) if i == j else rest / rows[j][j])
     return rows
 
 
@@ -113,17 +122,15 @@ class Modes(NamedTuple):
 def _residuals(laws: Sequence[GrowthLaw], points: Array, series: Scaled) -> Array:
     """What weighted least squares leaves, with the level and the amount of growth free."""
     curves = growths(laws, points, series)
-    weight = series.weight[:, None, None]
-    share = weight / weight.sum()
-    value = series.value[:, None, None]
-    value -= (share * value).sum()
-    curves -= (share * curves).sum(axis=0)
-    amount = (share * curves * value).sum(axis=0) / ((share * curves**2).sum(axis=0) + 1e-30)
-    return jnp.sqrt(weight) * (value - amount * curves)
+    share = series.weight / series.weight.sum()
+    value = series.value - share @ series.value
+    curves -= (curves @ share)[..., None]
+    amount = curves @ (share * value) / (curves**2 @ share + 1e-30)
+    return jnp.sqrt(series.weight) * (value - amount[..., None] * curves)
 
 
 def _cost(series: Scaled, points: Array, residuals: Array) -> tuple[Array, Array]:
-    squares = series.prior_squares + (residuals**2).sum(axis=0)
+    squares = series.prior_squares + (residuals**2).sum(axis=-1)
     cost = (series.freedom * jnp.log(squares) + (points**2).sum(axis=0)) / 2
     return jnp.where(jnp.isnan(cost), jnp.inf, cost), series.freedom / squares
 
@@ -147,12 +154,15 @@ def find_modes(laws: Sequence[GrowthLaw], series: Scaled) -> Modes:
 
     def examine(point: Array) -> Modes:
         nudged = (point[:, :, None] + nudges).reshape(size, len(laws), -1)
-        both = _residuals(laws, nudged, series).reshape(len(series.time), len(laws), size + 1, -1)
-        both = jnp.moveaxis(both, 2, 0)
+        both = _residuals(laws, nudged, series).reshape(len(laws), size + 1, -1, len(series.time))
+        both = jnp.swapaxes(both, 0, 1)
         residuals, slopes = both[0], (both[1:] - both[0]) / _NUDGE
         cost, precision = _cost(series, point, residuals)
-        information = precision * (slopes[:, None] * slopes).sum(axis=2)
-        return Modes(point, information, precision * (slopes * residuals).sum(axis=1) + point, cost)
+        # Not a broadcast product and a sum, which jaxlib 0.10 miscompiles for a batch of one.
+        information = precision * jnp.einsum("ilst,jlst->ijls", slopes, slopes, precision="highest")
+        return Modes(
+            point, information, precision * (slopes * residuals).sum(axis=-1) + point, cost
+        )
 
     def improve(_: int, carried: tuple[Modes, Array]) -> tuple[Modes, Array]:
         best, reach = carried

@@ -55,8 +55,9 @@ class Filtered(NamedTuple):
     level_variance: Array
     covariance: Array
     rate_variance: Array
+    determinant: Array  # of the covariance; carrying it spares every subtraction of variances
     squares: Array
-    determinant: Array
+    log_spread: Array
 
 
 def filter_curves(
@@ -66,30 +67,34 @@ def filter_curves(
 
     def advance(state: Filtered, point: tuple[Array, ...]) -> tuple[Filtered, None]:
         grown, step, value, weight, jump = point
-        wander = roughness.rate * step
+        wander, slip = roughness.rate * step, roughness.level * step + jump
         rate_variance = state.rate_variance + wander
         covariance = state.covariance + step * (state.rate_variance + wander / 2)
-        level_variance = (state.level_variance + jump) + step * (
-            2 * state.covariance + step * (state.rate_variance + wander / 3) + roughness.level
+        level_variance = (state.level_variance + slip) + step * (
+            2 * state.covariance + step * (state.rate_variance + wander / 3)
+        )
+        swept = step * (state.covariance + step * (state.rate_variance / 3 + wander / 12))
+        determinant = (
+            state.determinant + slip * rate_variance + wander * (state.level_variance + swept)
         )
         level = state.level + step * state.rate
         noise = (1 + roughness.noise * grown * (weight > 0)) ** 2
         total = noise + weight * level_variance
-        gain, miss = weight / total, value - level
+        inverse = 1 / total
+        gain, kept, miss = weight * inverse, noise * inverse, value - level
         return Filtered(
-            level + gain * level_variance * miss,
+            kept * level + gain * level_variance * value,
             state.rate + gain * covariance * miss,
-            level_variance - gain * level_variance**2,
-            covariance - gain * level_variance * covariance,
-            rate_variance - gain * covariance**2,
+            kept * level_variance,
+            kept * covariance,
+            kept * rate_variance + gain * determinant,
+            kept * determinant,
             state.squares + gain * miss**2,
-            state.determinant * total,
+            state.log_spread + jnp.log(total),
         ), None
 
-    zero = jnp.zeros(growth.shape[1])
-    start = Filtered(
-        zero, zero, zero + _DIFFUSE, zero, zero + _DIFFUSE, zero + series.prior_squares, zero + 1
-    )
+    initial = (0, 0, _DIFFUSE, 0, _DIFFUSE, _DIFFUSE**2, series.prior_squares, 0)
+    start = Filtered(*(jnp.full_like(growth[0], value) for value in initial))
     steps = jnp.maximum(jnp.diff(growth, axis=0, prepend=growth[:1]), 0)
     jumps = series.jumped * _STEP_VARIANCE / jnp.where(series.weight > 0, series.weight, 1)
     return jax.lax.scan(advance, start, (growth, steps, series.value, series.weight, jumps))[0]
@@ -103,5 +108,5 @@ def log_evidence(series: Scaled, state: Filtered, grows: Array) -> Float[Array, 
     # The filter starts with a diffuse rate; here its real prior takes that one's place.
     spread = _GROWTH_PRIOR_STD**2 + state.rate_variance * state.squares / freedom
     prior = jnp.log(_DIFFUSE / (2 * spread)) / 2 - state.rate**2 / (2 * spread)
-    evidence = jnp.where(grows, growing + prior, level) - jnp.log(state.determinant) / 2
+    evidence = jnp.where(grows, growing + prior, level) - state.log_spread / 2
     return jnp.where(jnp.isfinite(evidence), evidence, -jnp.inf)

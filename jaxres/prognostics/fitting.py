@@ -60,6 +60,7 @@ def forecast_all(
 
     results: list[Forecast | None] = [None] * len(fleet)
     notes: dict[int, tuple[str, ...]] = {}
+    firsts: dict[int, float] = {}
     blocks = []
     for length, members in by_length.items():
         if length < FEWEST_READINGS:
@@ -71,6 +72,7 @@ def forecast_all(
             block = members[at : at + size]
             cleaned = clean(_stacked([rows[index] for index in block]))
             notes |= zip(block, _remarks(cleaned), strict=True)
+            firsts |= zip(block, cleaned.first.tolist(), strict=True)
             blocks.append(condense(cleaned.readings, _POINTS[model]))
     if blocks:
         readings = _stacked(blocks)
@@ -79,7 +81,9 @@ def forecast_all(
         else:
             fitted = growth.fit(readings, tuple(laws), progress)
         for index, found in zip(notes, fitted, strict=True):
-            results[index] = dataclasses.replace(found, notes=notes[index])
+            one = fleet[index]
+            first = firsts[index] - (one.shift if isinstance(one, History) else 0)
+            results[index] = dataclasses.replace(found, first=first, notes=notes[index])
     return [
         dataclasses.replace(found, bounds=limits) if found and limits else found
         for found, limits in zip(results, bounds, strict=True)

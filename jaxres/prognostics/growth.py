@@ -9,14 +9,15 @@ import jax
 import numpy as np
 
 from jaxres.batching import Kernel, Progress, pad
+from jaxres.errors import ConvergenceError
 from jaxres.prognostics import posterior
 from jaxres.prognostics.evidence import Scaled
 from jaxres.prognostics.forecasts import Forecast
 from jaxres.prognostics.laws import GrowthLaw
 from jaxres.prognostics.series import Readings
 
-POINTS = 40
-_CHUNK = 8
+POINTS = 32
+_CHUNK = 16
 _FLEET = 256  # below this many series, compiling for chunks costs more than it saves
 _TIMES_CHUNK = 16
 _NOISE_FLOOR = 3e-4  # of the series' range: exact data must not ask for an exact search
@@ -36,12 +37,12 @@ class GrowthForecast(Forecast):
     scale: float
 
     def _unclipped(self, waits: np.ndarray) -> np.ndarray:
-        kernel, time = _kernel(posterior.paths, self.laws), 1 + waits / self.span
-        starts = range(0, len(time), _TIMES_CHUNK)
+        time, draws = 1 + waits / self.span, [np.asarray(part)[None] for part in self.draws]
         parts = [
-            kernel(self.draws, pad(time[at : at + _TIMES_CHUNK], _TIMES_CHUNK)) for at in starts
+            _run(_paths, self.laws, [pad(time[at : at + _TIMES_CHUNK], _TIMES_CHUNK)[None], *draws])
+            for at in range(0, len(time), _TIMES_CHUNK)
         ]
-        return self.offset + self.scale * np.concatenate(parts)[: len(time)]
+        return self.offset + self.scale * np.concatenate(parts, axis=1, dtype=float)[0, : len(time)]
 
     @classmethod
     def crossings(
@@ -53,18 +54,28 @@ class GrowthForecast(Forecast):
         return span[:, None] * _run(_crossings, forecasts[0].laws, arrays)
 
 
+def _apply(constants: tuple[Callable[..., Any], Laws], *arrays: jax.Array) -> Any:
+    """Scaled series need only float32, which is twice as fast."""
+    function, laws = constants
+    with jax.enable_x64(False):
+        return jax.vmap(functools.partial(function, laws))(*arrays)
+
+
 def _sample(laws: Laws, *series: jax.Array) -> posterior.Posterior:
-    return jax.vmap(functools.partial(posterior.sample, laws))(Scaled(*series))
+    return posterior.sample(laws, Scaled(*series))
+
+
+def _paths(laws: Laws, time: jax.Array, *draws: jax.Array) -> jax.Array:
+    return posterior.paths(laws, posterior.Draws(*draws), time)
 
 
 def _crossings(laws: Laws, threshold: jax.Array, sign: jax.Array, *draws: jax.Array) -> jax.Array:
-    search = jax.vmap(functools.partial(posterior.crossings, laws))
-    return search(posterior.Draws(*draws), threshold, sign)
+    return posterior.crossings(laws, posterior.Draws(*draws), threshold, sign)
 
 
 @functools.lru_cache(maxsize=32)
 def _kernel(function: Callable[..., Any], laws: Laws) -> Kernel:
-    return Kernel(function, laws)
+    return Kernel(_apply, (function, laws))
 
 
 def _run(
@@ -74,7 +85,8 @@ def _run(
     progress: Progress | None = None,
 ) -> Any:
     size = _CHUNK if len(arrays[0]) >= _FLEET else 1
-    return _kernel(function, laws).map_rows(*arrays, size=size, progress=progress)
+    narrow = [np.clip(a, -1e30, 1e30).astype(np.float32) if a.dtype == float else a for a in arrays]
+    return _kernel(function, laws).map_rows(*narrow, size=size, progress=progress)
 
 
 def _scaled(readings: Readings) -> tuple[Scaled, np.ndarray, np.ndarray, np.ndarray]:
@@ -108,6 +120,10 @@ def fit(readings: Readings, laws: Laws, progress: Progress | None = None) -> lis
     """A forecast for each row of readings, which are clean and have `POINTS` points."""
     series, offset, scale, span = _scaled(readings)
     found = _run(_sample, laws, [np.asarray(part) for part in series], progress)
+    if not np.isfinite(found.probabilities).all():
+        raise ConvergenceError(
+            "the growth laws could not be fitted: check that each rate is finite"
+        )
     names = [*(law.name for law in laws), "flat"]
     level = offset[:, None] + scale[:, None] * found.draws.level
     return [

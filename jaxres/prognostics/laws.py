@@ -19,8 +19,8 @@ from jaxres.errors import InputError
 Curve = Callable[[Array, Sequence[Array], Array], Array]
 """`curve(age, quantiles, ends)`: growth that never falls with `age`.
 
-`age` has the shape (times, draws). Each shape parameter is given as its quantile in its prior, one
-for each draw. `ends` holds the series' first and last levels, in its own units.
+Each shape parameter is given as its quantile in its prior, in an array that broadcasts with
+`age`. `ends` holds the series' first and last levels, in its own units.
 """
 
 
@@ -29,7 +29,7 @@ class GrowthLaw:
     """A family of curves with a prior `weight`. Make your own with `rate_law`.
 
     Where the curve depends on its age, not only on its level, `predates` lets the onset lie before
-    the first reading.
+    the first reading. A `normalised` curve is known to run from 0 to 1 over that age.
     """
 
     name: str
@@ -37,6 +37,7 @@ class GrowthLaw:
     parameters: int
     weight: float
     predates: bool = False
+    normalised: bool = False
 
 
 def _through(quantile: Array, points: Mapping[float, float]) -> Array:
@@ -48,8 +49,7 @@ def _through(quantile: Array, points: Mapping[float, float]) -> Array:
 
 
 def _power_of(base: Array, exponent: Array) -> Array:
-    # XLA has a vector logarithm only for float32, whose error is far below the noise floor.
-    return jnp.exp(exponent * jnp.log(jnp.maximum(base, 1e-12).astype(jnp.float32)))
+    return jnp.exp(exponent * jnp.log(jnp.maximum(base, 1e-12)))
 
 
 def _linear(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
@@ -58,15 +58,20 @@ def _linear(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
 
 def _exponential(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
     """The rate has grown by `bend` e-folds since the onset; a negative bend levels off."""
-    prior = {0: -10, 0.04: -3, 0.13: -0.4, 0.17: 0.15, 0.55: 0.7, 0.8: 2.5, 0.95: 7, 1: 20}
+    prior = {0: -10, 0.04: -2.5, 0.08: -0.5, 0.1: 0.2, 0.45: 0.7, 0.8: 2.2, 0.95: 7, 1: 20}
     bend = _through(quantiles[0], prior)
     bend = jnp.where(jnp.abs(bend) < 1e-6, 1e-6, bend)
-    return jnp.exp(jnp.minimum(bend * age, 80)) / bend
+    return jnp.expm1(jnp.minimum(bend * age, 60)) / bend
 
 
 def _power(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
     prior = {0: 0.25, 0.22: 0.75, 0.25: 1.35, 0.8: 2.6, 1: 5}
     return _power_of(age, _through(quantiles[0], prior))
+
+
+def _logarithmic(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+    """Ever slower, but with no ceiling, as in creep and oxidation."""
+    return jnp.log(1 + 0.4 * _power_of(jnp.array(100.0), quantiles[0]) * age)
 
 
 def _runaway(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
@@ -85,16 +90,17 @@ def _two_stage(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
 
 
 DEFAULT_LAWS = (
-    GrowthLaw("linear", _linear, 0, 0.2),
+    GrowthLaw("linear", _linear, 0, 0.14),
     GrowthLaw("exponential", _exponential, 1, 0.4),
-    GrowthLaw("power", _power, 1, 0.2, predates=True),
-    GrowthLaw("runaway", _runaway, 2, 0.15),
+    GrowthLaw("power", _power, 1, 0.15, predates=True),
+    GrowthLaw("logarithmic", _logarithmic, 1, 0.08),
+    GrowthLaw("runaway", _runaway, 2, 0.18),
     GrowthLaw("two-stage", _two_stage, 2, 0.05),
 )
 
 # The levels at which a rate law is tabulated, as multiples of the growth seen so far.
 _SEEN = 32
-_PROGRESS = np.concatenate([np.linspace(0, 1, _SEEN + 1), np.geomspace(1, 1e3, 97)[1:]])
+_PROGRESS = np.concatenate([np.linspace(0, 1, _SEEN + 1), np.geomspace(1, 1e3, 97)[1:]], dtype="f")
 
 
 def rate_law(
@@ -120,19 +126,18 @@ def rate_law(
     if not 0 < weight < math.inf:
         raise InputError(f"law {name!r}: the weight must be above 0, not {weight}")
 
-    def one_draw(
-        age: Float[Array, " times"], quantiles: Sequence[Array], ends: Array
-    ) -> Float[Array, " times"]:
+    def ages(ends: Array, *quantiles: Array) -> Float[Array, " levels"]:
         import diffrax
 
         values = {
             key: low + (high - low) * quantile
-            for (key, (low, high)), quantile in zip(ranges.items(), quantiles, strict=False)
+            for (key, (low, high)), quantile in zip(ranges.items(), quantiles, strict=True)
         }
 
         def slowness(progress: Array, *_: object) -> Array:
             speed = rate(ends[0] + progress * (ends[1] - ends[0]), **values)
-            return 1 / jnp.where(speed > 1e-100, speed, 1e-100)
+            relative = speed / rate(ends[1], **values)
+            return 1 / jnp.where(relative > 1e-20, relative, 1e-20)
 
         # Time is integrated over the level, which stays finite where the level itself runs away.
         clock = diffrax.diffeqsolve(
@@ -148,10 +153,15 @@ def rate_law(
             adjoint=diffrax.ForwardMode(),
             throw=False,
         ).ys
-        return jnp.interp(age, clock / clock[_SEEN], _PROGRESS)
+        return clock / clock[_SEEN]
 
-    curve = jax.vmap(one_draw, in_axes=(1, 0, None), out_axes=1)
-    return GrowthLaw(name, curve, len(ranges), weight)
+    @jax.jit
+    def curve(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+        tabulate = jnp.vectorize(ages, signature=f"(2){',()' * len(ranges)}->(n)")
+        look_up = jnp.vectorize(jnp.interp, signature="(),(n),(n)->()")
+        return look_up(age, tabulate(ends, *quantiles[: len(ranges)]), _PROGRESS)
+
+    return GrowthLaw(name, curve, len(ranges), weight, normalised=True)
 
 
 PARIS = rate_law("paris", lambda length, m: length ** (m / 2), {"m": (2.0, 5.0)})

@@ -16,7 +16,7 @@ from jaxres.prognostics.laws import DEFAULT_LAWS, GrowthLaw
 from jaxres.prognostics.online import History
 from jaxres.prognostics.requirement import Requirement
 from jaxres.prognostics.series import Series
-from jaxres.prognostics.sources import series_of
+from jaxres.prognostics.sources import series_of, value_columns
 from jaxres.tables import Table
 
 Direction = Literal["rising", "falling"]
@@ -65,6 +65,15 @@ class Prognosis:
         return self.quantile(0.5)
 
     @property
+    def level(self) -> float:
+        """The series' median level at `time`, free of noise."""
+        if self.forecast is None:
+            return math.nan
+        if self.time > self.forecast.start:
+            return float(np.median(self.forecast.at(self.time)))
+        return float(np.clip(np.median(self.forecast.level), *self.forecast.bounds))
+
+    @property
     def interval(self) -> tuple[float, float]:
         """The central 90% interval."""
         return self.quantile(0.05), self.quantile(0.95)
@@ -76,16 +85,15 @@ class Prognosis:
 
     def record(self) -> dict[str, Any]:
         """The answer as plain data for JSON, in which null is never, or not known."""
-        lives = zip(("low", "high", "median"), (*self.interval, self.median), strict=True)
-        rul = {key: life if math.isfinite(life) else None for key, life in lives}
+        lives = {"low": self.interval[0], "median": self.median, "high": self.interval[1]}
         models = self.forecast.models if self.forecast else {}
         return {
             "format": 1,
             "name": self.name,
-            "rul": {key: rul[key] for key in ("low", "median", "high")},
+            "rul": {key: life if math.isfinite(life) else None for key, life in lives.items()},
             "status": self.status,
             "time": self.time,
-            "level": float(np.median(self.forecast.at(self.time))) if self.forecast else None,
+            "level": self.level if self.forecast else None,
             "direction": self.direction,
             "models": {name: round(share, 4) for name, share in models.items()},
             "notes": list(self.notes),
@@ -151,8 +159,10 @@ def prognose(
     fleet: Sequence[Series | History]
     if isinstance(series, Series | History):
         fleet = [series]
+    elif isinstance(series, Table):
+        (fleet,) = series_of(series, value_columns(series)).values()
     else:
-        fleet = series_of(series) if isinstance(series, Table) else series
+        fleet = series
     if requirement is None:
         thresholds = _thresholds(threshold, len(fleet))
         forecasts = forecast_all(fleet, [bounds] * len(fleet), model, laws, progress)

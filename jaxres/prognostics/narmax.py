@@ -44,6 +44,7 @@ def identify(value: np.ndarray) -> Float[np.ndarray, " terms"]:
     lags = 2 if len(value) >= _FEWEST_AFTER_ONSET else 1
     model = FROLS(
         ylag=lags,
+        xlag=lags,  # unused, but it counts towards the rows that are dropped
         n_info_values=min(3 * lags, len(value) - lags - 1),
         estimator=LeastSquares(),  # the default is recursive, and shared between models
         basis_function=Polynomial(degree=2),

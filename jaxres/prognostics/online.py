@@ -22,11 +22,15 @@ _Point = tuple[float, float, float | None, float, bool]
 class History(Spec):
     """What is remembered of a stream: at most 256 points, of which the oldest are averages.
 
+    `end` is the time from which remaining life is counted, and `shift` the sum of the steps that
+    were taken out of the oldest points.
     Store it with `model_dump_json`, and read it back with `History.model_validate_json`.
     """
 
     format: Literal[1] = 1
     name: str = "series"
+    end: float = 0.0
+    shift: float = 0.0
     points: tuple[_Point, ...] = Field(default=(), max_length=CAPACITY)
 
     @model_validator(mode="after")
@@ -36,10 +40,10 @@ class History(Spec):
             raise ValueError("times must rise, counts be positive and variances not be negative")
         return self
 
-    @property
-    def end(self) -> float:
-        """The time of the last reading."""
-        return self.points[-1][0] if self.points else 0.0
+    def until(self, time: float) -> Self:
+        """The points up to `time`."""
+        seen = tuple(point for point in self.points if point[0] <= time)
+        return self.model_copy(update={"points": seen, "end": float(time)})
 
     def readings(self) -> Readings:
         time, value, variance, count, jumped = (
@@ -56,8 +60,9 @@ def init(name: str = "series") -> History:
 def step(history: History, time: float, value: float, std: float | None = None) -> History:
     """Remember one more estimate, with its standard deviation if that is known.
 
-    A value that is NaN, or a time no later than the last, leaves the state as it is, so a message
-    that is delivered twice does no harm. Pass the state to `forecast` or `prognose`.
+    A time no later than the last estimate's changes nothing, so a message that is delivered twice
+    does no harm. A value that is NaN only moves the clock. Pass the state to `forecast` or
+    `prognose`.
 
     >>> from jaxres.prognostics import init, prognose, step
     >>> state = init("leak")
@@ -70,17 +75,20 @@ def step(history: History, time: float, value: float, std: float | None = None) 
         raise InputError(f"{history.name}: the value {value} at time {time} is not a usable number")
     if std is not None and (std < 0 or std > LARGEST):
         raise InputError(f"{history.name}: time {time}: {std} cannot be a standard deviation")
-    if math.isnan(value) or (history.points and time <= history.end):
+    if history.points and time <= history.points[-1][0]:
         return history
+    end = float(max(time, history.end) if history.points else time)
+    if math.isnan(value):
+        return history.model_copy(update={"end": end})
     variance = None if std is None or math.isnan(std) else float(std) ** 2
-    kept = history.points if len(history.points) < CAPACITY else _compacted(history)
+    if len(history.points) == CAPACITY:
+        history = _compacted(history)
     point = (float(time), float(value), variance, 1.0, False)
-    return history.model_copy(update={"points": (*kept, point)})
+    return history.model_copy(update={"points": (*history.points, point), "end": end})
 
 
-def _compacted(history: History) -> tuple[_Point, ...]:
-    whole = history.readings()
-    cleaned = clean(whole)
+def _compacted(history: History) -> History:
+    cleaned = clean(history.readings())
     old = cleaned.readings.columns(slice(-_KEPT_WHOLE))
     # Steps among the newest readings stay in them, to be found again.
     old = old._replace(value=old.value - cleaned.shift[:, -_KEPT_WHOLE, None])
@@ -90,4 +98,6 @@ def _compacted(history: History) -> tuple[_Point, ...]:
         for time, value, variance, count, jumped in rows
         if count > 0
     )
-    return merged + history.points[-_KEPT_WHOLE:]
+    shift = history.shift + float(cleaned.shift[0, 0] - cleaned.shift[0, -_KEPT_WHOLE])
+    points = merged + history.points[-_KEPT_WHOLE:]
+    return history.model_copy(update={"points": points, "shift": shift})

@@ -1,5 +1,6 @@
 """Draws from the posterior over growth laws, by importance sampling around the best fits."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,15 +15,16 @@ from jaxres.prognostics.evidence import Roughness, Scaled, filter_curves, log_ev
 from jaxres.prognostics.forecasts import DRAWS, HORIZON
 from jaxres.prognostics.laws import GrowthLaw
 
-_CANDIDATES = 256  # for each law
-_FLAT_WEIGHT = 1.0  # of no growth at all, beside all the laws together
+_CANDIDATES = 128  # for each law
+_FLAT_WEIGHT = 10.0  # of no growth at all, beside all the laws together
+_SMOOTH_PRIOR = 0.75  # that a series is its bare curve plus even noise
 # Rough series fit many curves, so their candidates are spread wider than the best fit suggests.
 _WIDTHS = np.array([1.2, 4.0, 16.0])
 _WIDTH_SHARES_IF_SMOOTH = np.array([0.8, 0.15, 0.05])
 _WIDTH_SHARES_IF_ROUGH = np.array([0.3, 0.4, 0.3])
 # A bend may not go on as it began: the rate's future wander for each e-fold of its recent change.
-_BEND_DOUBT = 0.2
-_BISECTIONS = 18
+_BEND_DOUBT = 0.12
+_BISECTIONS = 9
 
 
 class Draws(NamedTuple):
@@ -44,7 +46,7 @@ class Posterior(NamedTuple):
 
 
 def _roughness(kind: np.ndarray) -> Roughness:
-    """The prior, at these quantiles. Half of it is the bare curve with even noise."""
+    """The kinds of series at these quantiles. The lower half is a bare curve with even noise."""
 
     def between(start: float, stop: float, low: float, high: float) -> np.ndarray:
         inside = (start <= kind) & (kind < stop)
@@ -82,7 +84,7 @@ def _propose(modes: curves.Modes, cube: np.ndarray) -> tuple[Array, Array]:
         sum(factor[k][i][..., None] * offset[k] for k in range(i, size)) ** 2 for i in range(size)
     )
     shares = (mode_shares[..., None, None] * width_shares).reshape(law_count, -1, len(pick))
-    density = (shares * height[..., None] * jnp.exp(-distance / 2)).sum(axis=1)
+    density = (shares * height[..., None] * jnp.exp(-jnp.minimum(distance, 100) / 2)).sum(axis=1)
     return points, -(points**2).sum(axis=0) / 2 - jnp.log(density * len(pick))
 
 
@@ -94,10 +96,11 @@ def sample(laws: Sequence[GrowthLaw], series: Scaled) -> Posterior:
     points, log_ratio = _propose(modes, cube)
     prior = np.array([law.weight for law in laws])
     log_ratio += np.log(prior / prior.sum())[:, None]
+    log_ratio += np.log(2 * np.where(cube[0] < 0.5, _SMOOTH_PRIOR, 1 - _SMOOTH_PRIOR))
 
     # The very first candidate gives its place to the hypothesis of no growth.
     grows = np.arange(log_ratio.size) > 0
-    growth = jnp.where(grows, curves.growths(laws, points, series).reshape(-1, len(grows)), 0)
+    growth = jnp.where(grows, curves.growths(laws, points, series).reshape(len(grows), -1).T, 0)
     roughness = _roughness(np.tile(cube[0], len(laws)))
     state = filter_curves(series, growth, roughness)
     log_prior = jnp.where(grows, log_ratio.ravel(), np.log(_FLAT_WEIGHT))
@@ -117,7 +120,7 @@ def sample(laws: Sequence[GrowthLaw], series: Scaled) -> Posterior:
     noise = jnp.sqrt(state.squares / chi_squared)
     rate_std = jnp.sqrt(jnp.maximum(state.rate_variance, 1e-12))
     shared = state.covariance / rate_std
-    own = jnp.sqrt(jnp.maximum(state.level_variance - shared**2, 0))
+    own = jnp.sqrt(state.determinant) / rate_std
     level = state.level + noise * (shared * for_rate + own * for_level)
     rate = jnp.where(picked > 0, state.rate + noise * rate_std * for_rate, 0)
 
@@ -128,7 +131,7 @@ def sample(laws: Sequence[GrowthLaw], series: Scaled) -> Posterior:
         level_wander=for_level_wander * noise * jnp.sqrt(roughness.level),
         rate_wander=for_rate_wander * jnp.sqrt(relative_variance / 3),
     )
-    still = jnp.mean(_growth(laws, draws, jnp.array([[2.0]])) < 1 + 1e-4)
+    still = jnp.mean(_growth(laws, draws, jnp.array(2.0)) < 1 + 1e-4)
     return Posterior(draws, jnp.append(by_law, weights[0]), still)
 
 
@@ -143,8 +146,10 @@ def _growth(laws: Sequence[GrowthLaw], draws: Draws, time: Array) -> Array:
 def _recent_bend(laws: Sequence[GrowthLaw], draws: Draws) -> Array:
     """The e-folds by which the rate changed over the later half of the growth's time, up to 1."""
     lasted = curves.duration(laws[0], draws.shape[0])
-    grown = _growth(laws, draws, 1 - lasted * np.array([[0.5], [0.45], [0.05]]))
-    early, late = grown[1] - grown[0], 1 - grown[2]
+    halfway, soon_after, lately = (
+        _growth(laws, draws, 1 - lasted * ago) for ago in (0.5, 0.45, 0.05)
+    )
+    early, late = soon_after - halfway, 1 - lately
     return jnp.minimum(jnp.abs(jnp.log(jnp.maximum(late, 1e-9) / jnp.maximum(early, 1e-9))), 1)
 
 
@@ -153,7 +158,7 @@ def paths(laws: Sequence[GrowthLaw], draws: Draws, time: Array) -> Float[Array, 
 
     Wander is drawn once for a whole path, with the right spread at each time, so paths are smooth.
     """
-    further = jnp.minimum(_growth(laws, draws, time) - 1, 1e30)
+    further = jnp.minimum(_growth(laws, draws, time) - 1, 1e12)
     root = jnp.sqrt(jnp.maximum(further, 0))
     wander = draws.rate_wander * root
     # Close to exp(wander), but mild enough that a path never turns back.
@@ -166,16 +171,22 @@ def crossings(
 ) -> Float[Array, " draws"]:
     """The scaled time from the last reading until `sign * (path - threshold)` reaches 0."""
 
-    def past(wait: Array) -> Array:
-        return sign * (paths(laws, draws, 1 + wait[None])[0] - threshold) >= 0
+    def excess(wait: Array) -> Array:
+        return sign * (paths(laws, draws, 1 + wait) - threshold)
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = jnp.sqrt(low * high)
-        crossed = past(middle)
-        return jnp.where(crossed, low, middle), jnp.where(crossed, middle, high)
+    def halve(turn: Array, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, under, over = bracket
+        middle = jnp.where(turn == 0, high, jnp.sqrt(low * high))  # the horizon is tried first
+        there = excess(middle)
+        return jax.tree.map(
+            functools.partial(jnp.where, there >= 0),
+            (low, middle, under, there),
+            (middle, high, there, over),
+        )
 
-    ones = jnp.ones_like(draws.level)
-    low, high = jax.lax.fori_loop(0, _BISECTIONS, halve, (1e-7 * ones, HORIZON * ones))
-    wait = jnp.where(high < HORIZON, (low + high) / 2, jnp.inf)
-    return jnp.where(sign * (draws.level - threshold) >= 0, 0, wait)
+    now = sign * (draws.level - threshold)
+    ones = jnp.ones_like(now)
+    bracket = (1e-7 * ones, HORIZON * ones, now, -ones)
+    low, high, under, over = jax.lax.fori_loop(0, 1 + _BISECTIONS, halve, bracket)
+    wait = jnp.where(over >= 0, low + (high - low) * under / (under - over), jnp.inf)
+    return jnp.where(now >= 0, 0, wait)

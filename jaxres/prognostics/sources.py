@@ -1,5 +1,7 @@
 """Series from a table: one for each column, or for each column and specimen."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxres.errors import InputError, suggest
@@ -9,36 +11,44 @@ from jaxres.tables import Table
 _STD_SUFFIXES = (".std", "_std")
 
 
-def series_of(table: Table, *, by: str | None = None) -> list[Series]:
-    """A series for each column. A column `NAME.std` or `NAME_std` gives NAME's deviations.
+def _deviations(table: Table) -> dict[str, str]:
+    """The column `NAME.std` or `NAME_std` of each NAME that has one."""
+    pairs = ((name, name + suffix) for name in table.columns for suffix in _STD_SUFFIXES)
+    return {name: std for name, std in pairs if std in table.columns}
 
-    `by` names a column that says which specimen each row is of; a specimen's life is then counted
-    from its own last row. A table with no times is taken to have a row for each unit of time.
+
+def value_columns(table: Table, by: str | None = None) -> list[str]:
+    """The columns that can be forecast."""
+    others = {by, *_deviations(table).values()}
+    return [name for name in table.columns if name not in others]
+
+
+def series_of(
+    table: Table, names: Sequence[str], *, by: str | None = None
+) -> dict[str, list[Series]]:
+    """Each specimen's series. Without the column `by` that names them, there is one specimen, "".
+
+    A specimen's life is counted from its own last row. A table with no times is taken to have a
+    row for each unit of time.
     """
-    stds = {
-        name: name + suffix
-        for name in table.columns
-        for suffix in _STD_SUFFIXES
-        if name + suffix in table.columns
-    }
-    not_values = {by, *stds.values()}
-    names = [name for name in table.columns if name not in not_values]
-    specimens = _specimens(table, by)
     if not names or not len(table):
         raise InputError(f"{table.source}: there is no column of numbers to forecast")
-    for name, column in table.columns.items():
-        wrong = (np.abs(column) > LARGEST) | ((column < 0) & (name != by and name in not_values))
-        if wrong.any():
+    stds = _deviations(table)
+    least = dict.fromkeys(names, -LARGEST) | {stds[name]: 0.0 for name in names if name in stds}
+    table.check([*least, by or ""])
+    for name, low in least.items():
+        column = table.columns[name]
+        if (wrong := (column < low) | (column > LARGEST)).any():
             row = int(wrong.argmax())
             raise InputError(f"{table.place(row)}: {name}: {column[row]:g} is out of range")
-    fleet = []
-    for specimen, rows in specimens.items():
+
+    def one(name: str, rows: np.ndarray) -> Series:
         time = np.arange(len(rows)) if table.time is None else table.time[rows]
-        for name in names:
-            label = name if by is None else specimen if len(names) == 1 else f"{specimen}/{name}"
-            std = table.columns[stds[name]][rows] if name in stds else None
-            fleet.append(Series(time, table.columns[name][rows], std, name=label))
-    return fleet
+        std = table.columns[stds[name]][rows] if name in stds else None
+        return Series(time, table.columns[name][rows], std, name=name)
+
+    specimens = _specimens(table, by)
+    return {label: [one(name, rows) for name in names] for label, rows in specimens.items()}
 
 
 def _specimens(table: Table, by: str | None) -> dict[str, np.ndarray]:

@@ -1,0 +1,47 @@
+"""Plain ways to predict remaining life: the paper's NARMAX, and a straight line."""
+
+import warnings
+
+import numpy as np
+from scipy import stats
+from sysidentpy.basis_function import Polynomial
+from sysidentpy.model_structure_selection import FROLS
+from sysidentpy.parameter_estimation import LeastSquares
+
+_SPANS_AHEAD = 5
+
+
+def narmax_life(time: np.ndarray, value: np.ndarray, threshold: float) -> float:
+    """Fit sysidentpy to evenly spaced readings and run it freely, up to five spans ahead."""
+    lags = 2 if len(value) >= 8 else 1
+    model = FROLS(
+        ylag=lags,
+        xlag=lags,  # unused, but it counts towards the rows that are dropped
+        n_info_values=min(3 * lags, len(value) - lags - 1),
+        estimator=LeastSquares(),
+        basis_function=Polynomial(degree=2),
+        model_type="NAR",
+    )
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        model.fit(y=value[:, None])
+        start = value[-model.max_lag :, None]
+        path = model.predict(y=start, forecast_horizon=_SPANS_AHEAD * len(value))[:, 0]
+    path = path[len(start) - 1 :]
+    past = np.flatnonzero(path >= threshold)
+    if not len(past):
+        return np.inf
+    before = max(past[0] - 1, 0)
+    steps = np.interp(threshold, path[before : past[0] + 1], np.arange(before, past[0] + 1))
+    return float(steps * (time[-1] - time[-2]))
+
+
+def line_life(time: np.ndarray, value: np.ndarray, threshold: float) -> np.ndarray:
+    """The 5%, 50% and 95% lives of a least-squares line, by the delta method."""
+    line = stats.linregress(time - time.mean(), value)
+    if line.slope <= 0:
+        return np.full(3, np.inf)
+    crossing = (threshold - line.intercept) / line.slope
+    std = np.hypot(line.intercept_stderr, crossing * line.stderr) / line.slope
+    spread = std * stats.t.ppf([0.05, 0.5, 0.95], len(time) - 2)
+    return np.maximum(time.mean() + crossing + spread - time[-1], 0)

@@ -1,0 +1,30 @@
+"""Scores for predictions of remaining life, which the prognosis benchmarks share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from benchmarks.harness import Target
+from jaxres.prognostics import Prognosis
+
+
+def quantiles(lives: Sequence[Prognosis]) -> np.ndarray:
+    """The 5%, 50% and 95% lives, a row for each prognosis."""
+    return np.array([(life.interval[0], life.median, life.interval[1]) for life in lives])
+
+
+def close(median: np.ndarray, truth: np.ndarray | float) -> float:
+    """The percentage of medians within 20% of the true life."""
+    return 100 * float(np.mean(np.abs(median - truth) <= 0.2 * truth))
+
+
+def covered(lives: np.ndarray, truth: np.ndarray | float) -> float:
+    """The percentage of intervals that hold the true life."""
+    return 100 * float(np.mean((lives[:, 0] <= truth) & (truth <= lives[:, 2])))
+
+
+def targets(what: str, lives: np.ndarray, truth: np.ndarray | float) -> list[Target]:
+    return [
+        Target(f"{what}: medians within 20% (%)", close(lives[:, 1], truth), at_least=85),
+        Target(f"{what}: 90% intervals that cover (%)", covered(lives, truth), 80, 97),
+    ]

@@ -1,0 +1,221 @@
+import json
+import math
+
+import numpy as np
+import pytest
+
+from jaxres import InputError
+from jaxres.prognostics import History, Series, forecast, init, prognose, step
+
+TIME = np.arange(0, 490, 10.0)
+
+
+def noisy(values, seed=1, std=0.005):
+    return values + np.random.default_rng(seed).normal(0, std, np.shape(values))
+
+
+def fleet(values, time=TIME, count=20, std=0.005):
+    return [Series(time, noisy(values, 1 + seed, std)) for seed in range(count)]
+
+
+def medians(series, **options):
+    return np.array([life.median for life in prognose(series, **{"threshold": 0.8} | options)])
+
+
+def test_intervals_are_calibrated_and_as_tight_as_least_squares():
+    lives = prognose(fleet(TIME / 1200, count=100), threshold=0.8)
+    low, high = np.array([life.interval for life in lives]).T
+    assert 0.84 <= np.mean((low <= 480) & (high >= 480)) <= 0.99
+    exact = 3.29 * 1200 * 0.005 * np.sqrt(1 / 49 + 720**2 / np.sum((TIME - 240) ** 2))
+    assert 0.9 * exact < np.median(high - low) < 1.5 * exact
+
+
+def test_a_late_exponential_onset_is_found():
+    time = np.arange(0, 751, 10.0)
+    lives = medians(fleet(2 ** (np.maximum(time - 500, 0) / 400) - 1, time))
+    assert lives == pytest.approx(89.2, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("curve", "law"),
+    [
+        (lambda x: 0.8 * x, "linear"),
+        (lambda x: 0.8 * np.expm1(3 * x) / np.expm1(3), "exponential"),
+        (lambda x: 0.8 * np.sqrt(x), "power"),
+        (lambda x: 0.8 * ((1 - 0.7 * x) ** -1.5 - 1) / (0.3**-1.5 - 1), "runaway"),
+    ],
+)
+def test_exact_data_gives_the_exact_life(curve, law):
+    life = prognose(Series(TIME, curve(TIME / 700)), threshold=0.8)
+    assert life.median == pytest.approx(220, rel=0.02)
+    assert max(life.forecast.models, key=life.forecast.models.get) == law
+
+
+@pytest.mark.parametrize(
+    ("stretch", "epoch", "gain", "offset"),
+    [(1e-6, 0, 1, 0), (3600, 1.7e9, 1e-9, 0), (1, -5e3, -250, 1e7), (1, 0, 1e40, 0)],
+)
+def test_units_offset_and_direction_do_not_matter(stretch, epoch, gain, offset):
+    values = noisy((TIME / 800) ** 1.5)
+    plain = prognose(Series(TIME, values), threshold=0.8)
+    moved = Series(epoch + stretch * TIME, offset + gain * values)
+    life = prognose(moved, threshold=offset + gain * 0.8)
+    assert life.median / stretch == pytest.approx(plain.median, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("values", "status", "median"),
+    [
+        (np.zeros(49), "flat", math.inf),
+        (np.full(49, 0.3), "flat", math.inf),
+        (noisy(np.full(49, 0.3)), "flat", math.inf),
+        (noisy(0.5 * (TIME > 200)), "flat", math.inf),
+        (noisy(np.minimum(TIME / 600, 0.5)), "flat", math.inf),
+        (noisy(0.5 - TIME / 2000), "never", math.inf),
+        (noisy(-0.5 * np.expm1(-TIME / 200)), "never", math.inf),
+        (noisy(TIME / 500), "failed", 0),
+        (noisy(0.9 + TIME / 500), "failed", 0),
+        (noisy(0.9 * (TIME > 200)), "failed", 0),
+        (np.array([0.1, 0.9]), "failed", 0),
+    ],
+)
+def test_special_cases_are_named(values, status, median):
+    life = prognose(Series(TIME[: len(values)], values), threshold=0.8)
+    assert (life.status, life.median) == (status, median)
+
+
+def test_noise_alone_is_seldom_called_degradation():
+    lives = prognose(fleet(np.zeros(49), count=100), threshold=0.8)
+    assert sum(life.status == "flat" for life in lives) >= 97
+
+
+@pytest.mark.parametrize("count", [0, 1, 3])
+def test_too_short_has_no_numbers(count):
+    life = prognose(Series(TIME[:count], TIME[:count] / 100), threshold=0.8)
+    assert life.status == "too_short"
+    assert math.isnan(life.probability_within(1e9))
+    assert json.loads(json.dumps(life.record(), allow_nan=False))["rul"]["median"] is None
+
+
+def test_direction_settles_a_series_that_starts_past_the_threshold():
+    series = Series(TIME, noisy(np.full(49, 0.9)))
+    assert prognose(series, threshold=0.8).status == "flat"
+    assert prognose(series, threshold=0.8, direction="rising").status == "failed"
+
+
+def test_a_threshold_beyond_the_bounds_is_never_reached():
+    life = prognose(Series(TIME, noisy(TIME / 1200)), threshold=0.8, bounds=(0, 0.7))
+    assert (life.status, life.probability_within(math.inf)) == ("never", 0)
+
+
+@pytest.mark.parametrize("where", [[0], [48], [47], [20, 21], [3, 17, 30, 44]])
+@pytest.mark.parametrize("size", [0.1, -5.0])
+def test_outliers_are_left_out(where, size):
+    values = TIME / 1200
+    values[where] += size
+    assert medians(fleet(values, count=8)) == pytest.approx(480, rel=0.06)
+
+
+@pytest.mark.parametrize("at", [50, 250, 465])
+@pytest.mark.parametrize("size", [0.15, -0.1])
+def test_a_step_moves_the_level_but_not_the_rate(at, size):
+    lives = medians(fleet(TIME / 1200 + size * (at < TIME), count=8))
+    assert lives == pytest.approx(480 - 1200 * size, rel=0.1)
+
+
+def test_a_repair_starts_a_new_life():
+    time = np.arange(0, 1000, 10.0)
+    values = np.where(time < 700, (time / 850) ** 2, (time - 700) / 600)
+    assert medians(fleet(values, time, count=8)) == pytest.approx(190, rel=0.1)
+
+
+def test_uneven_times_gaps_and_disorder():
+    time = np.random.default_rng(3).uniform(0, 600, 300)
+    time = np.append(time[(time < 150) | (time > 450)], [600, 600])
+    assert medians(fleet(0.8 * (time / 900) ** 2, time, count=8)) == pytest.approx(300, rel=0.15)
+
+
+def test_life_counts_from_the_last_row_even_if_it_is_empty():
+    values = np.where(TIME < 400, noisy(TIME / 1200), np.nan)
+    life = prognose(Series(TIME, values), threshold=0.8)
+    assert (life.median, life.level) == pytest.approx((480, 0.4), rel=0.04)
+
+
+def test_stated_deviations_discount_poor_estimates():
+    std = np.where(TIME < 250, 0.1, 0.002)
+    series = fleet(TIME / 1200, std=std)
+    told = [Series(TIME, one.value, std) for one in series]
+    errors = [np.median(np.abs(medians(given) - 480)) for given in (told, series)]
+    assert errors[0] < min(8, errors[1] / 2)
+
+
+def test_paths_cross_when_the_life_says():
+    life = prognose(Series(TIME, noisy((TIME / 900) ** 2)), threshold=0.8)
+    for wait in (*life.interval, life.median):
+        crossed = np.mean(life.forecast.at(life.time + wait) >= 0.8)
+        assert crossed == pytest.approx(life.probability_within(wait), abs=0.02)
+
+
+def test_trajectories_are_ordered_weighted_and_clipped():
+    ahead = forecast(Series(TIME, noisy(TIME / 1200)), bounds=(0, 1))
+    values, weights = ahead.trajectories(np.linspace(480, 1800, 23), count=5)
+    assert values.shape == (5, 23)
+    assert weights.sum() == pytest.approx(1)
+    assert (np.diff(values.mean(axis=1)) > 0).all()
+    assert values[:, -1].tolist() == [1] * 5
+
+
+def test_a_large_ragged_fleet_agrees_with_single_series():
+    series = [Series(TIME[: 30 + n % 19], noisy(TIME / 1200, n)[: 30 + n % 19]) for n in range(260)]
+    series[5] = Series([0], [0.1])
+    batch = medians(series)
+    assert math.isnan(batch[5])
+    assert batch[::37] == pytest.approx(medians(series[::37]), rel=0.01)
+
+
+def test_a_long_stream_stays_small_and_survives_json():
+    time = np.arange(3000.0)
+    values = noisy(time / 8000 + 0.1 * (time > 1000))
+    values[::97] += 0.4
+    state = init("leak")
+    for moment, value in zip(time, values, strict=True):
+        state = step(state, moment, value, 0.005)
+    stored = state.model_dump_json()
+    assert len(stored) < 25_000
+    assert History.model_validate_json(stored) == state
+    assert medians([state, Series(time, values)]) == pytest.approx(2601, rel=0.03)
+
+
+def test_a_step_past_the_threshold_is_not_forgotten():
+    state = init()
+    for moment, value in enumerate(noisy(0.9 * (np.arange(700) > 50))):
+        state = step(state, moment, value)
+    assert prognose(state, threshold=0.8).status == "failed"
+
+
+def test_repeated_and_missing_estimates():
+    state = step(init(), 10, 0.1)
+    assert step(state, 10, 0.7) == step(state, 5, 0.7) == state
+    later = step(state, 30, math.nan)
+    assert (later.points, later.end) == (state.points, 30)
+    assert forecast(later).at([100]) == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: Series([0, 1], [1]), "one length"),
+        (lambda: Series([0, 1], [1, math.inf]), "reading 2"),
+        (lambda: Series([0, math.nan], [1, 2]), "time is missing"),
+        (lambda: Series([0], [1], -1), "negative"),
+        (lambda: step(init(), math.nan, 1), "usable number"),
+        (lambda: forecast(init()), "no readings"),
+        (lambda: prognose(init()), "either"),
+        (lambda: prognose(init(), threshold=math.nan), "finite"),
+        (lambda: prognose(init(), threshold=1, model="narmx"), "did you mean 'narmax'"),
+        (lambda: History(points=[(1, 0, None, 1, False), (0, 0, None, 1, False)]), "must rise"),
+    ],
+)
+def test_bad_input(call, cause):
+    with pytest.raises(InputError, match=cause):
+        call()
