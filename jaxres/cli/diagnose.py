@@ -24,6 +24,7 @@ def command(
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Tables of readings.")],
     window: hypotheses.Window = "10",
     faults: hypotheses.Faults = None,
+    bias: hypotheses.Bias = False,
     max_faults: hypotheses.MaxFaults = 1,
     fault_prior: hypotheses.FaultPrior = 0.01,
     weights: hypotheses.Weights = None,
@@ -42,6 +43,13 @@ def command(
     ] = False,
     as_json: Json = False,
     plot: Plot = None,
+    drawing: Annotated[
+        Path | None,
+        typer.Option("--draw-map", help="Draw the last window's leaks on an EPANET model's map."),
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option("--report", help="Write a report to this .html file.")
+    ] = None,
     time: SnapshotTime = None,
     *,
     read: TableReader,
@@ -52,9 +60,14 @@ def command(
     from jaxres.diagnosis import diagnose
     from jaxres.loading import load
 
+    plant = hypotheses.suspecting(load(model, time=time), faults, bias)
+    if drawing is not None:
+        from jaxres.report.network_map import mapped_network, plot_candidates
+
+        mapped_network(plant)  # a model with no map is refused before any work
     run = functools.partial(
         diagnose,
-        load(model, time=time),
+        plant,
         window=window,
         faults=faults,
         max_faults=max_faults,
@@ -83,14 +96,29 @@ def command(
             console.emit_json(found.to_dict() | {"log": str(log)} for found in result)
         else:
             summarise(result, table)
+        ending = f"-{number}-{log.stem}" * (len(logs) > 1)
         if plot is not None:
             from jaxres.report.diagnosis import plot_diagnoses
 
-            path = plot if len(logs) == 1 else plot.with_stem(f"{plot.stem}-{number}-{log.stem}")
+            path = plot.with_stem(plot.stem + ending)
             plot_diagnoses(result, log.name, path)
+            console.note(f"wrote {path}")
+        if drawing is not None:
+            path = drawing.with_stem(drawing.stem + ending)
+            plot_candidates(plant, result[-1], log.name, path)
+            console.note(f"wrote {path}")
+        if report is not None:
+            from jaxres.report.log_page import write_log_report
+
+            path = report.with_stem(report.stem + ending)
+            write_log_report(plant, result, path, functools.partial(_moment, table))
             console.note(f"wrote {path}")
     if refused:
         raise typer.Exit(2)
+
+
+def _moment(table: "Table", seconds: float) -> str:
+    return table.label(seconds) + (" s" if table.origin is None else "")
 
 
 def summarise(result: "Diagnoses", table: "Table") -> None:
@@ -99,7 +127,7 @@ def summarise(result: "Diagnoses", table: "Table") -> None:
     from jaxres.report import words
 
     def moment(seconds: float) -> str:
-        return table.label(seconds) + (" s" if table.origin is None else "")
+        return _moment(table, seconds)
 
     story = episodes(result)
     console.say(f"{result.source}: {len(result):,} window{'s' * (len(result) != 1)}")

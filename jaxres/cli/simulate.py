@@ -8,6 +8,7 @@ import typer
 from jaxres.cli import console
 from jaxres.cli.options import Model, Seed, SnapshotTime
 from jaxres.cli.table_options import TableReader, table_options
+from jaxres.errors import InputError
 
 
 @table_options
@@ -24,6 +25,10 @@ def command(
     as_log: Annotated[
         bool, typer.Option("--as-log", help="Write the controls too, as diagnose needs them.")
     ] = False,
+    transient: Annotated[
+        bool,
+        typer.Option("--transient", help="Follow the rows in time: inertia, valves and tanks."),
+    ] = False,
     seed: Seed = 0,
     time: SnapshotTime = None,
     *,
@@ -32,6 +37,7 @@ def command(
     """Compute one row of sensor values for each row of inputs."""
     import numpy as np
 
+    from jaxres.bias import SUFFIX, with_biases
     from jaxres.loading import load
     from jaxres.simulation import simulate
     from jaxres.tables import bind, write_table
@@ -41,12 +47,22 @@ def command(
     controls, faults = plant.control_vector()[None], plant.fault_vector()[None]
     table = None if inputs is None else read(inputs, keep_order=True)
     if table is not None:
+        if any(name.lower().endswith(SUFFIX) for name in table.columns):
+            plant = with_biases(plant)
         rows = bind(table, plant, inputs_only=True)
         controls, faults = rows.controls, rows.faults
         for remark in rows.notes:
             console.note(remark)
-    with console.progress_bar("simulating") as progress:
-        result = simulate(plant, controls, faults, throw=False, progress=progress)
+    tanks: dict[str, np.ndarray] = {}
+    if transient:
+        from jaxres.hydraulics.transient import simulate_rows
+
+        if table is None or table.time is None:
+            raise InputError(f"{inputs or model}: --transient needs INPUTS with a time column")
+        result, tanks = simulate_rows(plant, table.time, controls, faults, table.place)
+    else:
+        with console.progress_bar("simulating") as progress:
+            result = simulate(plant, controls, faults, throw=False, progress=progress)
     values = result.sensors
     unknown = np.flatnonzero(np.isnan(values[result.converged]).any(axis=0))
     if len(unknown):
@@ -64,7 +80,7 @@ def command(
             for control, column in zip(plant.controls, controls.T, strict=True)
             if control.kind != "condition" or (column != control.nominal).any()
         }
-    columns |= dict(zip(plant.sensor_names, values.T, strict=True))
+    columns |= dict(zip(plant.sensor_names, values.T, strict=True)) | tanks
     if output is None:
         _show(
             {name: column[:_ROWS_SHOWN].tolist() for name, column in columns.items()}, len(values)

@@ -11,6 +11,7 @@ from jaxres.runtime.tracking import PLAUSIBLE, worst_size
 
 _MOST_CANDIDATES = 4
 _REACH = 3.0  # a forecast is followed for this many times the span of its readings, then held
+_MOST_SPEED_UP = 2.0
 _WINDOWS_TO_REACT = 3  # the forecast's spread matters only until there can be a new plan
 _SHARE_OF_THE_WORSE = 0.1
 
@@ -73,6 +74,10 @@ def _paths(
     spread = np.interp(np.minimum(time, reaction), time, spread)
     trusted = max(time[0] + _REACH * (time[0] - outlook.since), reaction)
     median = np.interp(np.minimum(time, trusted), time, median)
+    # A few noisy readings can be fitted by an explosion. That is not yet a reason to act.
+    most = _MOST_SPEED_UP * outlook.pace * (time - time[0])
+    median = median.clip(median[0] - most, median[0] + most)
+    spread = spread.clip(spread[0] - most / 2, spread[0] + most / 2)
     if measured:  # a forecast that has been overtaken by events is moved onto the latest reading
         expected, margin = np.interp(diagnosis.middle, time, median), measured[1] - measured[0]
         median = median + np.clip(expected, measured[0] - margin, measured[1] + margin) - expected

@@ -100,7 +100,7 @@ def run(
             progress(number + 1, ship.windows)
     return Run(
         mission=mission,
-        plant=plant,
+        model=model,
         modules=tuple(roles),
         seed=seed,
         window_seconds=seconds,

@@ -92,15 +92,22 @@ class DiagnosisMessage(Message):
     drawn: tuple[Value, ...]
     late: bool = False
 
+    def estimate(self, name: str) -> tuple[float, float, float] | None:
+        """A fault's size, low and high, in the most probable candidate that has it."""
+        having = (each for each in self.candidates if name in each.faults)
+        return next(((each.faults[name], *each.intervals[name]) for each in having), None)
+
 
 class Outlook(Spec):
     """One fault's forecast at each `time`: the median, in a 90% band from `low` to `high`.
 
     `life` has the 5%, 50% and 95% points of the time from `time[0]` until the fault reaches
-    `threshold`. Null is never. The fault has been measured `since` that time.
+    `threshold`. Null is never. The fault has been measured `since` that time, and has lately
+    moved at no more than `pace` a second.
     """
 
     since: Value
+    pace: Annotated[Value, Field(ge=0)]
     time: tuple[Value, ...] = Field(min_length=1)
     low: tuple[Value, ...]
     median: tuple[Value, ...]

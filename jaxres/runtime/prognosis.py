@@ -14,14 +14,14 @@ from jaxres.plant import Fault
 from jaxres.prognostics import History
 from jaxres.runtime.messages import DiagnosisMessage, Message, Outlook, PrognosisMessage
 from jaxres.runtime.service import Briefing, Service
-from jaxres.runtime.tracking import PLAUSIBLE, marginals, worst_size
+from jaxres.runtime.tracking import PLAUSIBLE, WIDTH_OF_AN_INTERVAL, marginals, worst_size
 from jaxres.schema import Spec
 from jaxres.simulation import simulate
 
 _MOST_FOLLOWED = 8
-_WIDTH_OF_AN_INTERVAL = 3.29  # in standard deviations, for 90%
 _TIMES = 32
 _SIZES_TRIED = 256
+_RECENT = 4  # readings
 
 
 class PrognosisState(Spec):
@@ -78,7 +78,7 @@ class PrognosisService(Service[PrognosisState]):
                 histories[name] = state.histories.get(name) or prognostics.init(name)
                 if name in message.measured:
                     low, high = candidate.intervals[name]
-                    deviation = abs(high - low) / _WIDTH_OF_AN_INTERVAL
+                    deviation = abs(high - low) / WIDTH_OF_AN_INTERVAL
                     histories[name] = prognostics.step(
                         histories[name], message.middle, size, deviation
                     )
@@ -117,6 +117,7 @@ class PrognosisService(Service[PrognosisState]):
         lives = (life.quantile(share) for share in (0.05, 0.5, 0.95))
         return Outlook(
             since=history.points[0][0],
+            pace=_pace(history),
             time=time.tolist(),
             low=low,
             median=median,
@@ -135,3 +136,10 @@ class PrognosisService(Service[PrognosisState]):
         outside = abs(shares - 1) > mission.tolerance
         leaves = (outside & ~outside[0]).any(axis=1)
         return float(sizes[leaves.argmax()]) if leaves.any() else worst
+
+
+def _pace(history: History) -> float:
+    """The rate of change over the last few readings, with what their noise could hide."""
+    first, *_, last = history.points[-_RECENT:]
+    doubt = math.sqrt((first[2] or 0) + (last[2] or 0))
+    return (abs(last[1] - first[1]) + doubt) / max(last[0] - first[0], 1e-9)

@@ -33,7 +33,7 @@ class Run:
     """
 
     mission: Mission
-    plant: Plant
+    model: Plant
     modules: tuple[str, ...]
     seed: int
     window_seconds: float

@@ -20,6 +20,7 @@ from jaxres.schema import Spec
 from jaxres.simulation import simulate
 
 PLAUSIBLE = 0.01
+WIDTH_OF_AN_INTERVAL = 3.29  # in standard deviations, for 90%
 _MOST_CANDIDATES = 12
 # Prior odds in each window. Those of a new fault are low, as the question is put all day long.
 _NEW_FAULT, _KNOWN_FAULT = 1e-4, 1e3
@@ -162,7 +163,7 @@ class Tracker:
         if likely and {*likely} <= {*hidden}:
             changes |= {
                 "known": (*known, *likely),
-                "presumed": (*presumed, *likely),
+                "presumed": (*presumed, *(n for n in likely if chances[n] < _CONFIRMED)),
                 "suspects": (),
             }
         return belief.model_copy(update=changes)

@@ -1,0 +1,102 @@
+"""`jaxres run`: the closed loop against a simulated plant."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxres.cli import console
+from jaxres.cli.options import Json, Seed
+from jaxres.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxres.runtime.record import Run
+
+_MOST_EVENTS_SHOWN = 30
+
+
+def command(
+    mission: Annotated[
+        str,
+        typer.Argument(metavar="MISSION", help="A mission .toml, or a bundled one: linear-leak."),
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The folder for the tables and the report.")
+    ] = Path("jaxres-run"),
+    fmu: Annotated[
+        bool, typer.Option("--fmu", help="Compile the network to an FMU, and make that the plant.")
+    ] = False,
+    transient: Annotated[
+        bool, typer.Option("--transient", help="Give the plant inertia, valve travel and tanks.")
+    ] = False,
+    no_prognosis: Annotated[
+        bool, typer.Option("--no-prognosis", help="Plan as if each fault stayed as it is.")
+    ] = False,
+    no_action: Annotated[
+        bool, typer.Option("--no-action", help="Switch every module off.")
+    ] = False,
+    window: Annotated[int, typer.Option("--window", min=1, help="Rows in a window.")] = 10,
+    period: Annotated[float, typer.Option("--period", help="Seconds between rows.")] = 1.0,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Fly a mission: diagnose, test, predict and reconfigure a simulated plant."""
+    from jaxres.planning import read_mission
+    from jaxres.runtime.loop import run
+
+    if fmu and transient:
+        raise InputError("--fmu and --transient do not go together: the FMU is a steady model")
+    wanted = read_mission(mission)
+    model = plant = wanted.load()
+    check_folder(output)
+    if fmu:
+        from jaxres.fmi import FmuPlant, fmu_plant
+
+        plant = model if isinstance(model, FmuPlant) else fmu_plant(model)
+    with console.progress_bar("flying the mission") as progress:
+        flown = run(
+            wanted,
+            model=model,
+            plant=plant,
+            monitoring=not no_action,
+            prognosis=not no_prognosis,
+            transient=transient,
+            seed=seed,
+            window=window,
+            period=period,
+            progress=progress,
+        )
+    deliver(flown, output, as_json=as_json)
+    if not flown.requirements_met:
+        raise typer.Exit(3)
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse a folder that cannot be written, before the work is done."""
+    import tempfile
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be used as a folder: {error.strerror}") from None
+
+
+def deliver(flown: "Run", folder: Path, *, as_json: bool = False) -> None:
+    """Write a run's files, and say what happened."""
+    from jaxres.report import story
+    from jaxres.report.page import write_report
+
+    flown.write(folder)
+    write_report(flown, folder / "report.html")
+    if as_json:
+        console.emit_json([flown.summary()])
+        return
+    events = story.events(flown)
+    if events:
+        rows = ([story.clock(event.time), event.text] for event in events[:_MOST_EVENTS_SHOWN])
+        console.show_table(["time", "event"], rows)
+    if len(events) > _MOST_EVENTS_SHOWN:
+        console.say(f"and {len(events) - _MOST_EVENTS_SHOWN:,} more, which are in the report")
+    console.say(" ".join(story.verdict(flown)))
+    console.say(f"The report is {folder / 'report.html'}, beside schedule.csv and log.csv.")
