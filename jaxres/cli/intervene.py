@@ -100,7 +100,7 @@ def command(
     if mission_file is None and (on_grid or extra_loss is not None):
         raise InputError(f"{'--on-grid' if on_grid else '--extra-loss'} needs a --mission")
     mission = None if mission_file is None else read_mission(mission_file)
-    plant = load(model, time=time)
+    plant = hypotheses.suspecting(load(model, time=time), faults)
     if mission:
         mission.check(plant)
     # A surrogate names the model that it was trained on.
@@ -128,6 +128,9 @@ def command(
             "nothing considered explains the last window, so the test may not be safe: "
             "try --max-faults 2, or check the sensors"
         )
+
+    if objective == "paper" and not found.ambiguous:
+        console.note("the paper's objective needs two candidates; with one, the default is used")
 
     safeguards = _safeguards(plant, found, mission, extra_loss, fixed or [], on_grid)
     with console.progress_bar("designing") as progress:

@@ -11,6 +11,7 @@ from jaxres.diagnosis.fitting import Fitter
 from jaxres.diagnosis.likelihood import Groups
 
 _STARTS = (0.0, 0.03, 0.2, 0.5, 0.8, 0.97, 1.0)  # in progress
+_SHARES_COMPARED = (0.02, 0.5)  # of a fault's range
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +92,13 @@ def nearest_faults(
     if len(faults) <= count:
         return np.broadcast_to(faults, (len(shifts), len(faults)))
     data, healthy, _ = fitter.whiten(inputs[None], shifts[:1])
-    middles = (fitter.low[faults] + fitter.high[faults]) / 2
-    rows = np.broadcast_to(inputs, (len(faults), len(inputs)))
-    moves = fitter.predict(rows, faults, middles, data)[:, 0] - healthy
-    ways, wanted = (data.whiten(np.array(0), np.nan_to_num(part)) for part in (moves, shifts))
-    likeness = abs(wanted @ ways.T) / (np.linalg.norm(ways, axis=1) + 1e-300)
+    rows, low = np.broadcast_to(inputs, (len(faults), len(inputs))), fitter.low[faults]
+    wanted = data.whiten(np.array(0), np.nan_to_num(shifts))
+    likeness = np.zeros((len(shifts), len(faults)))
+    for share in _SHARES_COMPARED:
+        sizes = low + share * (fitter.high[faults] - low)
+        moves = fitter.predict(rows, faults, sizes, data)[:, 0] - healthy
+        ways = data.whiten(np.array(0), np.nan_to_num(moves))
+        ways /= np.linalg.norm(ways, axis=1, keepdims=True) + 1e-300
+        likeness = np.maximum(likeness, abs(wanted @ ways.T))
     return faults[np.argsort(-likeness, axis=1, kind="stable")[:, :count]]

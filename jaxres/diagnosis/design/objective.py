@@ -12,6 +12,7 @@ from jaxres.diagnosis.design.travel import Travel
 
 _AMPLE, _FLOOR = 20.0**2, 4.0**2  # squared separations
 _RIDGE = 1e-9
+_SLIGHT = 3e-3  # a move's price is rounded off below this much travel
 # In units of a band's scale: gradients feel a limit from the first on, and a test keeps the second.
 _FELT, _KEPT = 0.12, 0.03
 _STIFFNESS = 25.0
@@ -125,7 +126,7 @@ def burden(problem: Problem, places: Any, readings: Any, doubt: Any) -> Burden:
         return xp.maximum(excess + margin, 0)
 
     swings = ((readings - problem.usual) ** 2 * problem.unease).sum(axis=-1)
-    moves = xp.sqrt((places - problem.travel.origin) ** 2 + 1e-5).sum(axis=-1)
+    moves = (xp.sqrt((places - problem.travel.origin) ** 2 + _SLIGHT**2) - _SLIGHT).sum(axis=-1)
     # The loss gives way to the bands, however far it is past its limit.
     unkept = past(outside, _KEPT).sum(axis=-1) + xp.where(failed, xp.inf, 0.0)
     return Burden(

@@ -83,6 +83,7 @@ class Scene:
                 f"the model gives no answer for {candidates[0].label} at the settings in force"
             )
         in_use = np.array([name in used for name in plant.sensor_names])
+        in_use &= ~np.isnan(present.sensors[0, 0])  # as on a node that is cut off
         watch = Watch.of(plant, safeguards)
         return cls(plant, start, background, in_use, candidates, cases, present.sensors, watch)
 

@@ -102,11 +102,10 @@ class Search:
             rounds=max(round(_BROODS * self.effort * (2 if levels else 1)), 1),
             random=random,
         )
-        tests = starts.compose(library, problem, counts, self.starts)
-        iterations = _ITERATIONS * self.effort if travel.continuous.any() else 3
-        tests, costs = Kernel(climbing.climb, model)(
-            problem, tests, counts, np.int32(max(iterations, 1))
-        )
+        tests, costs = starts.compose(library, problem, counts, self.starts)
+        if travel.continuous.any():
+            iterations = np.int32(max(_ITERATIONS * self.effort, 1))
+            tests, costs = Kernel(climbing.climb, model)(problem, tests, counts, iterations)
         best = tests[costs.argmin()]
         return np.vstack([travel.origin, best]), travel.settings(best, levels)[turns]
 

@@ -100,31 +100,29 @@ def _joined(*parts: np.ndarray) -> np.ndarray:
 
 def compose(
     library: Library, problem: Problem, counts: np.ndarray, starts: int
-) -> Float[np.ndarray, "starts settings controls"]:
-    """Tests that open with unlike settings, each completed by what it lacks most."""
+) -> tuple[Float[np.ndarray, "starts settings controls"], Float[np.ndarray, " starts"]]:
+    """Tests that open with unlike settings and go on with what each lacks most, and their costs."""
     steps = int(counts.sum())
     finalists = library.best(problem, steps, _FINALISTS)
     places, (gram, _, burden) = jax.tree.map(lambda part: part[finalists], library)
-    costs = library.costs(problem, steps)[finalists, 0]
-    chosen = np.zeros((starts, len(counts)), int)
-    crowding = np.zeros(len(places))
+    singly = library.costs(problem, steps)[finalists, 0]
+    chosen, crowding = np.zeros((starts, len(counts)), int), np.zeros(len(places))
     for start in range(starts):
-        chosen[start] = first = np.argmin(costs + crowding)
+        chosen[start] = first = np.argmin(singly + crowding)
         crowding += 3 * np.exp(-4 * abs(places - places[first]).sum(axis=1))
-    if not gram.size:
-        return places[chosen]
-
-    shown, disturbance = (
-        counts[0] * gram[chosen[:, 0]],
-        counts[0] * burden.disturbance[chosen[:, 0]],
-    )
-    for slot in range(1, np.count_nonzero(counts)):
+    opening = chosen[:, 0]
+    costs, shown = singly[opening], counts[0] * gram[opening]
+    disturbance, breach = counts[0] * burden.disturbance[opening], burden.breach[opening]
+    for slot in range(1, np.count_nonzero(counts) if gram.size else 0):
         scale = steps / counts[: slot + 1].sum()
         grams = shown[:, None] + counts[slot] * gram
         disturbances = disturbance[:, None] + counts[slot] * burden.disturbance
+        breaches = breach[:, None] + burden.breach
         confused = confusions(problem, scale * grams, problem.progress).sum(axis=2)
-        costs = np.log(confused + scale * disturbances / steps + 1e-30) + burden.breach
-        chosen[:, slot] = np.nan_to_num(costs, nan=np.inf).argmin(axis=1)
-        taken = np.arange(starts), chosen[:, slot]
-        shown, disturbance = grams[taken], disturbances[taken]
-    return places[chosen]
+        options = np.log(confused + scale * disturbances / steps + 1e-30) + breaches
+        chosen[:, slot] = np.nan_to_num(options, nan=np.inf).argmin(axis=1)
+        costs, shown, disturbance, breach = (
+            part[np.arange(starts), chosen[:, slot]]
+            for part in (options, grams, disturbances, breaches)
+        )
+    return places[chosen], costs

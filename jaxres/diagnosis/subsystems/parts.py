@@ -115,7 +115,7 @@ def require_network(plant: Plant) -> NetworkPlant:
     if type(plant) is not NetworkPlant:
         raise InputError(
             "subsystems need a network .toml file: an FMU or a surrogate has no graph to cut, "
-            "and an EPANET model's demands and tanks tie its parts together"
+            "and EPANET models are only diagnosed whole"
         )
     return plant
 
