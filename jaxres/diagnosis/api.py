@@ -8,8 +8,8 @@ import numpy as np
 from jaxres.batching import Progress
 from jaxres.diagnosis.fitting import Fitter
 from jaxres.diagnosis.hypotheses import Hypotheses
-from jaxres.diagnosis.inference import Inference
-from jaxres.diagnosis.results import Diagnoses, Diagnosis, Listing, Verdicts, rank
+from jaxres.diagnosis.judging import judge
+from jaxres.diagnosis.results import Diagnoses, Diagnosis, Listing, Verdicts
 from jaxres.diagnosis.subsystems import Subsystem, running
 from jaxres.diagnosis.subsystems.parts import require_network
 from jaxres.diagnosis.windows import Cut, Rows, blocks
@@ -87,7 +87,7 @@ def diagnose(  # type: ignore[misc]
     parts, remarks = running.parts_for(plant, hypotheses, cuts, subsystems)
     verdicts, listing, unsolved = (
         running.run_parts(_run, parts, plant, hypotheses, cuts, progress)
-        if len(parts) > 1
+        if parts
         else _run(plant, hypotheses, cuts, progress)
     )
 
@@ -124,17 +124,14 @@ def _run(
     fitter, sensors = Fitter.of(plant), len(plant.sensors)
     values_in_a_row = (hypotheses.fitted + 4) * 3 * sensors + 3 * len(fitter.nominal)
     values_in_a_row += fitter.error_values * 4
-    verdicts, listings, unsolved = [], [], []
+    judged = []
     done, total = 0, sum(len(cut.first) for cut in cuts)
     for block in blocks(cuts, _VALUES_IN_A_BLOCK // values_in_a_row):
-        inference = Inference(fitter, hypotheses, block)
-        judged, listed = rank(inference.scores(), inference.windows.readings, hypotheses.confidence)
-        verdicts.append(judged)
-        listings.append(listed)
-        unsolved.append((inference.unsolved[block.members] & block.own).sum(axis=1))
+        judged.append(judge(fitter, hypotheses, block))
         done += len(block.members)
         if progress:
             progress(done, total)
+    verdicts, listings, unsolved = zip(*judged, strict=True)
     return (
         Verdicts(*map(np.concatenate, zip(*verdicts, strict=True))),
         Listing(*map(np.concatenate, zip(*listings, strict=True))),

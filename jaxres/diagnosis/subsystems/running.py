@@ -44,7 +44,7 @@ def _split(
 def parts_for(
     plant: Plant, hypotheses: Hypotheses, cuts: Sequence[Cut], wanted: bool | Sequence[Subsystem]
 ) -> tuple[Sequence[Subsystem], tuple[str, ...]]:
-    """The parts `wanted`, or all that these logs' sensors allow, with a note if that is one."""
+    """The parts `wanted`, or all that these logs' sensors allow, or none and a note."""
     if wanted is not True:
         return wanted or (), ()
     often = np.ones(len(plant.sensors), bool)
@@ -57,7 +57,7 @@ def parts_for(
     )
     if len(parts) > 1:
         return parts, ()
-    return parts, (
+    return (), (
         "the network cannot be split with the sensors that were read, so it is diagnosed whole: "
         "a cut needs a pressure and a flow read at the same node, and a fault on either side",
     )
