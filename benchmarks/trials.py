@@ -95,10 +95,14 @@ def recorded_truths(truth_file: Path, log: str) -> list[Truth]:
     return list(windows.values())
 
 
-def write_log(plant: Plant, rows: Rows, path: Path) -> Path:
-    """Save the controls and the sensors in use, to the digits that a historian keeps."""
+def columns_of(plant: Plant, rows: Rows) -> dict[str, np.ndarray]:
+    """The controls and the sensors in use, to the digits that a historian keeps."""
     names = plant.control_names + plant.sensor_names
     columns = zip(names, [*rows.controls.T, *rows.sensors.T], strict=True)
     kept = {name: column.round(6) for name, column in columns if not np.isnan(column).all()}
-    write_table(path, {"time": rows.time, **kept})
+    return {"time": rows.time, **kept}
+
+
+def write_log(plant: Plant, rows: Rows, path: Path) -> Path:
+    write_table(path, columns_of(plant, rows))
     return path

@@ -16,6 +16,12 @@ _HOMES = {
     "read_log": "tables",
     "simulate": "simulation",
     "diagnose": "diagnosis",
+    "design_test": "diagnosis.design",
+    "with_biases": "bias",
+    "calibrate": "calibration",
+    "prognose": "prognostics",
+    "read_mission": "planning",
+    "plan": "planning",
 }
 __all__ = sorted(_HOMES)
 

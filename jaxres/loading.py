@@ -25,7 +25,7 @@ def load(model: PathLike | Network, *, time: float | None = None) -> Plant:
     ('flow_1', 'flow_2')
     """
     if isinstance(model, Network):
-        return _native(model)
+        return _native(model, "the network")
     path = locate(model)
     suffix = path.suffix.lower()
     data = read_toml(path) if suffix == ".toml" else {}
@@ -36,7 +36,7 @@ def load(model: PathLike | Network, *, time: float | None = None) -> Plant:
     if "fmu" in data or "modelica" in data:
         return import_module("jaxres.fmi.mapping").load(path, data)
     if suffix == ".toml":
-        return _native(parse(Network, data, path))
+        return _native(parse(Network, data, path), path)
     for loader in entry_points(group="jaxres.loaders", name=suffix.removeprefix(".")):
         return loader.load()(path)
     if suffix in (".fmu", ".mo"):
@@ -57,7 +57,7 @@ def locate(model: PathLike, *, beside: Path | None = None) -> Path:
     return path
 
 
-def _native(network: Network) -> Plant:
+def _native(network: Network, source: PathLike) -> Plant:
     from jaxres.hydraulics import NetworkPlant
 
-    return NetworkPlant.from_network(network)
+    return NetworkPlant.from_network(network, source)

@@ -40,7 +40,8 @@ class Fault:
     """A way to fail, with a magnitude from `low` to `high`. It is absent at `nominal`.
 
     `kind` is "leak", "stuck", "bias" or "other". A stuck fault `overrides` the control of that
-    name with its own value, and its nominal value is `NOT_STUCK`.
+    name with its own value, and its nominal value is `NOT_STUCK`. A `proportional` fault moves the
+    readings roughly in step with its magnitude, which makes it quicker to fit.
     """
 
     name: str
@@ -49,6 +50,7 @@ class Fault:
     high: float
     kind: str = "other"
     overrides: str | None = None
+    proportional: bool = False
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ class Plant(eqx.Module):
     >>> plant = jaxres.load("fuel")
     >>> readings = plant(plant.control_vector(), plant.fault_vector({"leak_3": 0.5}))
     >>> round(float(readings[plant.sensor_names.index("flow_1")]), 2)
-    1.18
+    1.17
     """
 
     controls: eqx.AbstractVar[tuple[Control, ...]]

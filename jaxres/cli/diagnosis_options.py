@@ -1,10 +1,13 @@
 """The options that say what a diagnosis looks for, shared by the commands that make one."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxres.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxres.plant import Plant
 
 _PANEL = "Hypotheses and thresholds"
 
@@ -19,6 +22,10 @@ Faults = Annotated[
         help="Consider only these. May be repeated.",
         rich_help_panel=_PANEL,
     ),
+]
+Bias = Annotated[
+    bool,
+    typer.Option("--bias", help="Consider biased sensors too: NAME.bias.", rich_help_panel=_PANEL),
 ]
 MaxFaults = Annotated[
     int,
@@ -55,6 +62,13 @@ FalseAlarm = Annotated[
         rich_help_panel=_PANEL,
     ),
 ]
+
+
+def suspecting(plant: "Plant", faults: list[str] | None, bias: bool = False) -> "Plant":
+    """The plant, with sensor biases if the flag or a pattern asks for them."""
+    from jaxres.bias import SUFFIX, with_biases
+
+    return with_biases(plant) if bias or SUFFIX in ",".join(faults or ()) else plant
 
 
 def parse_weights(pairs: list[str] | None) -> dict[str, float]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxres.batching import Kernel, pad
 from jaxres.diagnosis import posterior
-from jaxres.diagnosis.likelihood import Groups, Whitened, operating_points
+from jaxres.diagnosis.likelihood import Groups, Whitened, distinct, operating_points
 from jaxres.diagnosis.optimiser import MOST_STARTS, Lanes, Optimum, minimise
 from jaxres.diagnosis.response import TABLE_CELLS, Solved, Tabulated
 from jaxres.diagnosis.warp import CELLS, Warp, nodes
@@ -20,6 +20,7 @@ from jaxres.precision import float64
 _MOST_STEPS = 30
 _TABLE_LANES = 2048
 _TABLE_VALUES = 4_000_000
+_ERROR_VALUES = 40_000
 _FITS_TO_REPAY_A_TABLE = 48  # of each fault
 _TABLES_KEPT = _FITTERS_KEPT = 8
 
@@ -55,13 +56,15 @@ class Fitter:
         controls = {name: index for index, name in enumerate(plant.control_names)}
         # The control that each fault overrides, or -1.
         self.overrides = np.array([controls.get(f.overrides or "", -1) for f in plant.faults], int)
-        self.lanes = max(plant.batch_size // 2, 16)
-        self._solved = Solved(plant.for_fitting())
+        self.proportional = np.array([fault.proportional for fault in plant.faults], bool)
+        self.lanes = max(plant.batch_size // 2, min(plant.batch_size, 64), 16)
+        self.fitting_plant = plant.for_fitting()
+        self._solved = Solved(self.fitting_plant)
         self._paces = np.ones((len(plant.faults), CELLS + 1))
-        self._warped = np.zeros(len(plant.faults), bool)
+        self._warped = self.proportional.copy()
         self._tables: OrderedDict[int, tuple[np.ndarray, Kernel]] = OrderedDict()
         self._set_warp()
-        self._model_error = Kernel(_model_error, plant)
+        self._model_error = Kernel(_model_error, self.fitting_plant)
         shapes = float64(eqx.filter_eval_shape)(_model_error, plant, self.nominal[None])
         # How many numbers the plant's uncertainty adds to a row.
         self.error_values = (
@@ -92,8 +95,13 @@ class Fitter:
             self._set_warp()
 
     def model_error(self, inputs: np.ndarray) -> ModelError | None:
-        """The plant's own uncertainty at these rows."""
-        return self._model_error.map_rows(inputs, size=self.lanes) if self.error_values else None
+        """The plant's own uncertainty at these rows; none where it gives no answer."""
+        if not self.error_values:
+            return None
+        size = int(np.clip(_ERROR_VALUES // self.error_values, 1, self.lanes))
+        first, back = distinct(operating_points(inputs, np.zeros((len(inputs), 0), bool)))
+        error = self._model_error.map_rows(inputs[first], size=size)
+        return ModelError(*(np.nan_to_num(part)[back] for part in error))
 
     def predict(
         self, inputs: np.ndarray, which: np.ndarray, sizes: np.ndarray, like: Whitened
@@ -209,17 +217,16 @@ class Fitter:
         return curves.reshape(*sizes.shape, *curves.shape[1:])
 
     def whiten(
-        self, inputs: np.ndarray, readings: np.ndarray
+        self, inputs: np.ndarray, readings: np.ndarray, error: ModelError | None = None
     ) -> tuple[Whitened, np.ndarray, np.ndarray]:
         """Rows ready to fit, their healthy predictions, and which the plant could not solve.
 
-        A reading that the healthy plant cannot predict is left out.
+        A reading that the healthy plant cannot predict is left out. The model's `error` is by
+        default that at the `inputs`.
         """
         point = operating_points(inputs, ~np.isnan(readings))
-        _, first, back = np.unique(point, return_index=True, return_inverse=True)
-        error = self.model_error(inputs[first])
-        if error is not None:
-            error = ModelError(*(np.nan_to_num(part)[back] for part in error))
+        first, back = distinct(point)
+        error = error or self.model_error(inputs)
         data = Whitened.of(inputs, point, readings, self.noise, error)
         none = np.full(len(first), -1)
         healthy = self.predict(inputs[first], none, np.zeros(len(first)), data)[back, 0]

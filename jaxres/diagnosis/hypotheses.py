@@ -81,6 +81,7 @@ def matching(plant: Plant, patterns: str | Sequence[str]) -> list[int]:
                 continue
             found = {index for index, name in enumerate(names) if fnmatchcase(name, pattern)}
             if not found:
-                raise InputError(f"no fault matches {pattern!r}{suggest(pattern, names)}")
+                hint = "; biases are opt-in, see with_biases" if pattern.endswith(".bias") else ""
+                raise InputError(f"no fault matches {pattern!r}{hint or suggest(pattern, names)}")
             picked |= found
     return sorted(picked)

@@ -19,6 +19,7 @@ from jaxres.diagnosis.likelihood import Groups
 from jaxres.diagnosis.posterior import summarise
 from jaxres.diagnosis.screening import shortlist
 from jaxres.diagnosis.windows import Block
+from jaxres.plant import ModelError
 
 _HOPELESS = np.log(1e-6)  # odds against the leader
 _VISIBLE = 10.0  # the gain in chi-square from which a fault's growth could be seen
@@ -42,10 +43,10 @@ class Scores(NamedTuple):
 class Inference:
     """`scores()` gives the healthy hypothesis, the single faults and, if asked for, the pairs."""
 
-    def __init__(self, fitter: Fitter, hypotheses: Hypotheses, block: Block) -> None:
+    def __init__(self, fitter: Fitter, hypotheses: Hypotheses, block: Block, error: ModelError | None) -> None:
         self.fitter, self.hypotheses, self.block = fitter, hypotheses, block
-        inputs = np.hstack([block.rows.controls, block.rows.faults])
-        self.data, self.healthy, self.unsolved = fitter.whiten(inputs, block.rows.sensors)
+        inputs = block.rows.inputs
+        self.data, self.healthy, self.unsolved = fitter.whiten(inputs, block.rows.sensors, error)
         self.windows = Groups(self.data, block.members)
         self.phase = block.phase
         self.healthy_misfit = self.windows.misfit(self.healthy)
@@ -71,11 +72,16 @@ class Inference:
             Scores(np.arange(count), none, -misfit / 2, 1.0 * none, intervals, misfit, explained)
         ]
 
-        listed = shortlist(self.fitter, self.hypotheses, self.windows, self.healthy)
+        listed, sizes, hopeful = shortlist(self.fitter, self.hypotheses, self.windows, self.healthy)
         self.fitter.prepare(listed.ravel(), self.data)
         starts = self._starts(listed)
-        singles, sizes = self._search(listed[..., None], starts[..., None])
-        found.append(self._scan_broad(singles))
+        if sizes is None or hopeful is None:
+            singles, sizes = self._search(listed[..., None], starts[..., None])
+            found.append(self._scan_broad(singles))
+        else:  # screening has ruled out the hopeless, and says where to start
+            sizes, which = sizes[..., None], listed[hopeful, None]
+            singles, sizes[hopeful] = self._assess(hopeful.nonzero()[0], which, sizes[hopeful, None])
+            found.append(singles)
 
         if self.hypotheses.max_faults > 1 and listed.shape[1] > 1:
             pairs = np.array(list(combinations(range(listed.shape[1]), 2)))

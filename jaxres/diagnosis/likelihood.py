@@ -17,6 +17,12 @@ def operating_points(inputs: np.ndarray, used: np.ndarray) -> Int[np.ndarray, " 
     return words @ odd
 
 
+def distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One row for each operating point, and each row's place among those."""
+    _, first, back = np.unique(points, return_index=True, return_inverse=True)
+    return first, back
+
+
 @dataclass(frozen=True)
 class Whitened:
     """Rows whose noise, with the model's error for each row, is made standard normal.

@@ -1,48 +1,131 @@
-"""For thousands of candidates: a shortlist for each window, from adjoint sensitivities."""
+"""For thousands of candidates: a shortlist for each window, from adjoint sensitivities.
+
+One reverse pass for each sensor gives its slope against every fault. With those, all faults are
+fitted to first order by a few matrix products, and only the best are then fitted on the plant.
+"""
+
+from collections import OrderedDict
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxres.batching import Kernel
 from jaxres.diagnosis.fitting import Fitter
 from jaxres.diagnosis.hypotheses import SHORTLIST, Hypotheses
-from jaxres.diagnosis.likelihood import Groups
+from jaxres.diagnosis.likelihood import Groups, Whitened
 from jaxres.plant import Plant
+
+_SENSORS_IN_A_PASS = 40
+_SLOPES_KEPT = 4_000_000
+_HOPELESS = np.log(1e-5)  # odds against the leader
+_CURVATURE = 0.05  # the share of the leader's gain by which a first-order fit may be off
+
+
+class Shortlist(NamedTuple):
+    """`sizes` are the first-order fits, or None where a fault may be far from linear.
+
+    A fault that is not `hopeful` stands no chance alone, but may still be one of a pair.
+    """
+
+    faults: Int[np.ndarray, "windows listed"]
+    sizes: Float[np.ndarray, "windows listed"] | None = None
+    hopeful: Bool[np.ndarray, "windows listed"] | None = None
 
 
 def shortlist(
     fitter: Fitter, hypotheses: Hypotheses, windows: Groups, healthy: np.ndarray
-) -> Int[np.ndarray, "windows listed"]:
-    """The faults worth fitting: those whose first-order effect best matches the residuals.
-
-    One reverse pass for each sensor gives the slopes of all faults, at the window's last row.
-    """
-    faults, data = hypotheses.faults, windows.data
+) -> Shortlist:
+    """The faults worth fitting: those whose first-order effect best matches the residuals."""
+    faults, count = hypotheses.faults, len(windows.members)
     if len(faults) <= SHORTLIST:
-        return np.broadcast_to(faults, (len(windows.members), len(faults)))
-    kernel = Kernel(_sensitivities, fitter.plant.for_fitting())
-    stuck = fitter.overrides >= 0
-    lists, point, slopes = [], None, np.empty(0)
-    for members in windows.members:
-        rows = members[members >= 0]
-        if point != data.point[rows[-1]]:
-            point = data.point[rows[-1]]
-            by_control, by_fault = kernel(data.inputs[rows[-1]])
-            # A stuck valve has no slope until it sticks; it then moves the readings as its control.
-            slopes = by_fault.T.copy()
-            slopes[stuck] = by_control.T[fitter.overrides[stuck]]
-        white = data.whiten(rows[-1], np.nan_to_num(slopes[faults]))
-        residual = (data.targets[rows] - data.whiten(rows, healthy[rows, None])[:, 0]).sum(axis=0)
-        pull = white @ residual
-        nominal = fitter.nominal[len(fitter.plant.controls) + faults]
-        room = np.where(pull > 0, nominal < fitter.high[faults], nominal > fitter.low[faults])
-        gain = pull**2 / (len(rows) * (white**2).sum(axis=1) + 1e-300) * (room | stuck[faults])
-        best = np.argsort(-gain / 2 - hypotheses.log_odds[faults], kind="stable")[:SHORTLIST]
-        lists.append(faults[np.sort(best)])
-    return np.array(lists)
+        return Shortlist(np.broadcast_to(faults, (count, len(faults))))
+    if fitter not in _known:
+        _known[fitter] = _Slopes(fitter)
+    nominal = fitter.nominal[len(fitter.plant.controls) + faults]
+    straight = fitter.proportional[faults]
+    # A slope at no fault says little of how far a curved fault reaches, only which way it goes.
+    down, up = (
+        np.where(straight | (room == 0), room, far)
+        for room, far in (
+            (fitter.low[faults] - nominal, -np.inf),
+            (fitter.high[faults] - nominal, np.inf),
+        )
+    )
+    listed = np.empty((count, SHORTLIST), int)
+    sizes, hopeful = np.empty(listed.shape), np.empty(listed.shape, bool)
+    for window in range(count):
+        pull, curvature = _normal_equations(_known[fitter], windows, window, healthy, faults)
+        change = np.clip(pull / curvature, down, up)
+        gain = change * (pull - curvature * change / 2)
+        log_weight = gain + hypotheses.log_odds[faults]
+        best = np.sort(np.argsort(-log_weight, kind="stable")[:SHORTLIST])
+        listed[window], sizes[window] = faults[best], (nominal + change)[best]
+        least = max(log_weight.max(), 0) + _HOPELESS - _CURVATURE * gain.max()
+        hopeful[window] = log_weight[best] >= min(least, log_weight.max())
+    if not fitter.proportional[listed].all():
+        return Shortlist(listed)
+    return Shortlist(listed, sizes, hopeful)
 
 
-def _sensitivities(plant: Plant, inputs: Float[Array, " inputs"]) -> tuple[Array, Array]:
+def _normal_equations(
+    slopes: "_Slopes", windows: Groups, window: int, healthy: np.ndarray, faults: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each fault, chi-square falls by `2 pull d - curvature d²` for a change `d`."""
+    data, unknowns = windows.data, windows.shared.shape[-1]
+    pull, curvature = np.zeros(len(faults)), np.zeros(len(faults))
+    absorbed, absorbed_residual = np.zeros((len(faults), unknowns)), np.zeros(unknowns)
+    for lane in windows.first_lane[window] + np.arange(windows.lane_count[window]):
+        row = windows.lane_row[lane]
+        used, weights = data.used[row], windows.weights[lane]
+        if not used.any():
+            continue
+        white = slopes.at(data, row)[faults]
+        white = white * weights[used] if weights.ndim == 1 else white @ weights[used][:, used].T
+        predicted = data.whiten(row, healthy[row, None])[0] * windows.boost[lane]
+        residual, shared = (windows.targets[lane] - predicted)[used], windows.shared[lane, used]
+        pull += white @ residual
+        curvature += np.einsum("fs,fs->f", white, white)
+        absorbed += white @ shared
+        absorbed_residual += residual @ shared
+    curvature -= np.einsum("fu,fu->f", absorbed, absorbed)
+    return pull - absorbed @ absorbed_residual, np.maximum(curvature, 1e-100)
+
+
+class _Slopes:
+    """The slopes of a plant's readings at the operating points that were seen last."""
+
+    def __init__(self, fitter: Fitter) -> None:
+        self._kernel = Kernel(_pull_back, fitter.fitting_plant)
+        # A stuck valve has no slope until it sticks; it then moves the readings as its control.
+        own = len(fitter.plant.controls) + np.arange(len(fitter.overrides))
+        self._columns = np.where(fitter.overrides >= 0, fitter.overrides, own)
+        self._recent: OrderedDict[int, np.ndarray] = OrderedDict()
+
+    def at(self, data: Whitened, row: int) -> Float[np.ndarray, "faults used"]:
+        point = int(data.point[row])
+        slopes = self._recent.pop(point, None)
+        if slopes is None:
+            used, size = np.flatnonzero(data.used[row]), _SENSORS_IN_A_PASS
+            passes = self._kernel.map(
+                lambda at: (data.inputs[row], np.resize(used[at : at + size], size)),
+                range(0, len(used), size),
+            )
+            by_sensor = np.concatenate([one[:, self._columns] for one in passes])[: len(used)]
+            slopes = np.ascontiguousarray(np.nan_to_num(by_sensor, copy=False).T)
+        self._recent[point] = slopes
+        while len(self._recent) > max(_SLOPES_KEPT // slopes.size, 1):
+            self._recent.popitem(last=False)
+        return slopes
+
+
+_known: WeakKeyDictionary[Fitter, _Slopes] = WeakKeyDictionary()
+
+
+def _pull_back(
+    plant: Plant, inputs: Float[Array, " inputs"], sensors: Int[Array, " chosen"]
+) -> Float[Array, "chosen inputs"]:
     split = len(plant.controls)
-    return jax.jacrev(plant, argnums=(0, 1))(inputs[:split], inputs[split:])
+    return jax.jacrev(lambda inputs: plant(inputs[:split], inputs[split:])[sensors])(inputs)

@@ -25,6 +25,10 @@ class Rows:
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def inputs(self) -> Float[np.ndarray, "rows controls+faults"]:
+        return np.hstack([self.controls, self.faults])
+
     def __getitem__(self, rows: slice | np.ndarray) -> "Rows":
         return Rows(self.time[rows], self.controls[rows], self.faults[rows], self.sensors[rows])
 

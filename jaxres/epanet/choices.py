@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from jaxres import limits
 from jaxres.epanet.assembly import MULTIPLIER, condition_values, flow_scale
 from jaxres.epanet.wiring import Leaks
 from jaxres.errors import InputError
 from jaxres.network.epanet.model import Pipe, Pump, Valve, WaterNetwork
 from jaxres.network.epanet.operation import Snapshot
-from jaxres.network.epanet.sidecar import Sidecar, select
+from jaxres.network.epanet.sidecar import Sidecar, Uncertainty, select
 from jaxres.plant import NOT_STUCK, Control, Fault, Sensor
 
 _HEAD_NOISE_FEET = 0.05 / 0.3048
@@ -18,6 +19,7 @@ _FASTEST = 1.2  # times a pump's full speed
 _SETTING_RANGE = (0.5, 1.5)  # times a valve's setting
 _LARGEST_LEAK = 0.5  # of all demands together
 _USUAL_HEAD_FEET = 100
+_MOST_CORRELATED = 500
 _WIDE = 100  # how far past any likely value the range of a condition reaches
 
 
@@ -32,13 +34,20 @@ def choose(network: WaterNetwork, snapshot: Snapshot, sidecar: Sidecar, source: 
     """`source` names the sidecar in errors."""
     controls = _controls(network, snapshot, sidecar, source)
     leaks = _leaks(network, snapshot, sidecar, source)
-    faults = [Fault(f"leak_{node}", 0.0, 0.0, leaks.largest, "leak") for node in leaks.nodes]
+    faults = [
+        Fault(f"leak_{node}", 0.0, 0.0, leaks.largest, "leak", proportional=True)
+        for node in leaks.nodes
+    ]
     valves = [control.name for control in controls if control.kind == "valve"]
     faults += [
         Fault(f"{name}.stuck", NOT_STUCK, 0.0, 1.0, "stuck", name)
         for name in select(sidecar.stuck, valves, f"{source}: stuck", "open_ID control")
     ]
-    return Choices(controls, tuple(faults), sensors_of(network, sidecar.sensors, source), leaks)
+    sensors = sensors_of(network, sidecar.sensors, source)
+    if sidecar.uncertainty != Uncertainty():
+        remedy = "list under [sensors] only those that the network has"
+        limits.enforce(len(sensors), _MOST_CORRELATED, "sensors with [uncertainty]", source, remedy)
+    return Choices(controls, tuple(faults), sensors, leaks)
 
 
 def sensors_of(
@@ -91,9 +100,8 @@ def _controls(
     for pattern, (low, high) in sidecar.ranges.items():
         for name in select([pattern], chosen, f"{source}: ranges", "chosen control or condition"):
             if not low <= chosen[name].nominal <= high or low == high:
-                raise InputError(
-                    f"{source}: ranges.{pattern}: it must hold {name}'s value, {chosen[name].nominal:g}"
-                )
+                value = f"{name}'s value, {chosen[name].nominal:g}"
+                raise InputError(f"{source}: ranges.{pattern}: it must hold {value}")
             if chosen[name].kind == "valve" and (low < 0 or high > 1):
                 raise InputError(f"{source}: ranges.{pattern}: an opening is from 0 to 1")
             chosen[name] = dataclasses.replace(chosen[name], low=low, high=high)

@@ -1,5 +1,6 @@
 """From an `.inp` file, and the TOML file beside it, to a Plant."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -42,7 +43,9 @@ def load(path: Path, data: Mapping[str, Any], *, time: float | None = None) -> E
     choices = choose(network, snapshot, sidecar, str(source))
     opened = (entry.name[5:] for entry in choices.controls if entry.name.startswith("open_"))
     shut = (name for name, setting in snapshot.settings.items() if not setting.open)
-    return _plant(network, snapshot, choices, {*opened, *shut}, sidecar.uncertainty)
+    plant = _plant(network, snapshot, choices, {*opened, *shut}, sidecar.uncertainty)
+    origin = Origin(None, {**data, "inp": str(inp.resolve()), "time": time})
+    return dataclasses.replace(plant, origin=origin).calibrated(sidecar.calibration, source)
 
 
 def _plant(

@@ -81,28 +81,34 @@ class EpanetPlant(NetworkPlant):
         known = wiring.known_zones(gates, flows, take(drops, rows))
         return jnp.where(take(known, np.array(zones, dtype=np.int32)), values, jnp.nan)
 
-    def model_error(self, controls: Array, faults: Array) -> ModelError | None:
+    def input_error(self, controls: Array, faults: Array) -> ModelError | None:
         """The readings' shift for one standard deviation of each demand."""
         spread = self.uncertainty
         if not (spread.demand or spread.total_demand or spread.base_demand):
             return None
+        shifts = self._demand_slopes(controls, faults)
+        per_row = spread.total_demand * shifts.sum(axis=2, keepdims=True)
+        if spread.demand:
+            per_row = jnp.concatenate([per_row, spread.demand * shifts], axis=2)
+        if not spread.base_demand:
+            return ModelError(per_row, shifts[..., :0])
+        # Sensors see only as many blends of the demands as there are sensors. Rows must agree on
+        # which, so the blends are those that are seen in the nominal case.
+        nominal = self.control_vector()[None], self.fault_vector()[None]
+        blends = jnp.linalg.qr(self._demand_slopes(*map(jnp.asarray, nominal))[0].T)[0]
+        return ModelError(per_row, spread.base_demand * shifts @ blends)
+
+    def _demand_slopes(self, controls: Array, faults: Array) -> Float[Array, "cases sensors nodes"]:
+        """Each reading's slope against each demand's share: an adjoint solve for each sensor."""
         junctions, cases = len(self.water_network.junctions), len(controls)
         start = jnp.broadcast_to(self.start[:, None], (self.state_size, cases))
 
-        def readings(surplus: Array) -> Array:
+        def totals(surplus: Array) -> Array:
             quantities = self.quantities(controls, faults, surplus)
-            return self.measure(quantities, self.settle(quantities, start)[0])
+            # A case's readings depend on its own demands alone, so a sum loses nothing.
+            return self.measure(quantities, self.settle(quantities, start)[0]).sum(axis=1)
 
-        # One adjoint solve for each sensor gives its answer to every demand, in every case.
-        pull_back = jax.vjp(readings, jnp.zeros((junctions, cases)))[1]
-        (shifts,) = jax.vmap(lambda row: pull_back(jnp.outer(row, jnp.ones(cases))))(
-            jnp.eye(len(self.sensors))
-        )
-        shifts = shifts.transpose(2, 0, 1)
-        per_row = [spread.total_demand * shifts.sum(axis=2, keepdims=True)]
-        per_row += [spread.demand * shifts] if spread.demand else []
-        shared = spread.base_demand * shifts if spread.base_demand else shifts[..., :0]
-        return ModelError(jnp.concatenate(per_row, axis=2), shared)
+        return jax.jacrev(totals)(jnp.zeros((junctions, cases))).transpose(2, 0, 1)
 
     def _reader(self, quantities: Quantities) -> Read:
         def read(names: Sequence[str]) -> Array:

@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -16,7 +17,8 @@ from jaxres.hydraulics.circuit import ZERO, Circuit, Quantities
 from jaxres.hydraulics.rows import take
 from jaxres.hydraulics.steady import State, chunk_size, steady_state
 from jaxres.network import Network
-from jaxres.plant import Control, Fault, Plant, Sensor, Solution, Status
+from jaxres.network.calibration import Calibration
+from jaxres.plant import Control, Fault, ModelError, Plant, Sensor, Solution, Status
 from jaxres.precision import call_in_float64
 
 _TOLERANCE = 1e-9
@@ -27,6 +29,7 @@ class Origin:
     """What a plant was made from. It takes no part in choosing compiled code."""
 
     network: Network | None = dataclasses.field(compare=False)
+    sidecar: Mapping[str, Any] = dataclasses.field(compare=False, default_factory=dict)
 
 
 class NetworkPlant(Plant):
@@ -49,9 +52,13 @@ class NetworkPlant(Plant):
     origin: Origin = eqx.field(static=True)
     values: Float[Array | np.ndarray, " parameters"]
     tolerance: Float[Array | np.ndarray, ""]
+    # How the parameters move with each unknown that a calibration left.
+    loadings: Float[Array | np.ndarray, "parameters unknowns"] | None = eqx.field(
+        default=None, kw_only=True
+    )
 
     @classmethod
-    def from_network(cls, network: Network) -> Self:
+    def from_network(cls, network: Network, source: object = "the network") -> Self:
         layout, values = assembly.assemble(network)
         return cls(
             controls=assembly.controls_of(network),
@@ -64,7 +71,21 @@ class NetworkPlant(Plant):
             origin=Origin(network),
             values=np.array(list(values.values()), dtype=float),
             tolerance=np.array(_TOLERANCE),
-        )
+        ).calibrated(network.calibration, source)
+
+    def calibrated(self, calibration: Calibration | None, source: object) -> Self:
+        """A copy with a file's `[calibration]` table applied."""
+        if calibration is None:
+            return self
+        known, unknown = self.parameters, calibration.uncertainty
+        for name in (calibration.parameters.keys() | unknown.keys()) - known.keys():
+            raise InputError(
+                f"{source}: calibration: there is no parameter {name!r}{suggest(name, known)}"
+            )
+        values = np.array(list((known | calibration.parameters).values()), dtype=float)
+        certain = [0.0] * max(map(len, unknown.values()), default=0)
+        loadings = np.array([unknown.get(name, certain) for name in known]) if certain else None
+        return dataclasses.replace(self, values=values, loadings=loadings)
 
     @property
     def network(self) -> Network:
@@ -101,6 +122,24 @@ class NetworkPlant(Plant):
         finest = min((sensor.noise / scale[sensor.kind] for sensor in self.sensors), default=0.0)
         # The last step is far larger than the error that it leaves.
         return dataclasses.replace(self, tolerance=np.clip(finest / 10, _TOLERANCE, 1e-4))
+
+    def input_error(self, controls: Array, faults: Array) -> ModelError | None:
+        """The part of `model_error` that comes from inputs that are not known exactly."""
+        return None
+
+    def model_error(self, controls: Array, faults: Array) -> ModelError | None:
+        error = self.input_error(controls, faults)
+        if self.loadings is None:
+            return error
+
+        def readings(unknowns: Array) -> Array:
+            moved = dataclasses.replace(self, values=self.values + self.loadings @ unknowns)
+            return moved.solve_cases(controls, faults, None).sensors
+
+        shared = jax.jacfwd(readings)(jnp.zeros(self.loadings.shape[1]))
+        if error is None:
+            return ModelError(shared[..., :0], shared)
+        return ModelError(error.per_row, jnp.concatenate([error.shared, shared], axis=2))
 
     def solve_cases(self, controls: Array, faults: Array, guess: Array | None) -> Solution:
         quantities = self.quantities(controls, faults)

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from jaxres import limits
 from jaxres.errors import suggest
 from jaxres.files import PathLike
+from jaxres.network.calibration import Calibration
 from jaxres.network.components import (
     Boundary,
     Component,
@@ -50,6 +51,7 @@ class Network(Spec):
     components: dict[Name, Component] = Field(default_factory=dict)
     leaks: dict[Name, Leak] = Field(default_factory=dict)
     sensors: dict[Name, Meter] = Field(default_factory=dict)
+    calibration: Calibration | None = None
 
     @property
     def links(self) -> dict[str, Link]:

@@ -144,9 +144,8 @@ def _waits(network: WaterNetwork, now: Snapshot, filling: Mapping[str, float]) -
             continue
         if control.node is None:
             yield _wait_for_clock(network, now, control)
-        elif rate := filling.get(control.node):
-            if (rate > 0) == (control.when == "ABOVE"):
-                yield round(_volume_short(network, now, control) / rate)
+        elif (rate := filling.get(control.node)) and (rate > 0) == (control.when == "ABOVE"):
+            yield round(_volume_short(network, now, control) / rate)
 
 
 def _wait_for_clock(network: WaterNetwork, now: Snapshot, control: SimpleControl) -> float:

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from jaxres.errors import InputError, suggest
+from jaxres.network.calibration import Calibration
 from jaxres.network.components import Name, Number, Positive
 from jaxres.schema import Spec
 
@@ -47,6 +48,7 @@ class Sidecar(Spec):
     stuck: tuple[Name, ...] = ()
     leaks: Leaks = Field(default_factory=Leaks)
     uncertainty: Uncertainty = Field(default_factory=Uncertainty)
+    calibration: Calibration | None = None
 
 
 def select(patterns: Iterable[str], known: Collection[str], place: str, noun: str) -> list[str]:

@@ -1,0 +1,100 @@
+"""What calibration may turn: each knob moves some parameters, and has a standard normal prior."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxres import limits
+from jaxres.errors import InputError, suggest
+from jaxres.hydraulics import NetworkPlant
+
+_SCALED = ("capacity", "shutoff_pressure", "runout_flow", "pressure")
+_SCALED_IN_EPANET = ("resistance", "shutoff_head", "droop", "power")
+_OFFSET_IN_NOISES = 20
+_NOTICEABLE_SEAT_LEAKAGE = 1e-3
+
+
+class Knobs(eqx.Module):
+    """Entry `e` lets `knob[e]` scale `parameter[e]` by `exp(factor[e])` and add `step[e]` to it."""
+
+    parameter: Int[np.ndarray, " entries"]
+    knob: Int[np.ndarray, " entries"]
+    factor: Float[np.ndarray, " entries"]
+    step: Float[np.ndarray, " entries"]
+
+    def turned(self, values: Array | np.ndarray, settings: Float[Array, " knobs"]) -> Array:
+        """The parameters' values with the knobs at these settings."""
+        none, turns = jnp.zeros(len(values)), jnp.asarray(settings)[self.knob]
+        scales = jnp.exp(none.at[self.parameter].add(self.factor * turns))
+        return values * scales + none.at[self.parameter].add(self.step * turns)
+
+
+class Knob(NamedTuple):
+    parameters: tuple[str, ...]
+    step: float = 0.0  # its prior's width, if it adds to its parameter and does not scale it
+
+
+def available(plant: NetworkPlant) -> dict[str, Knob]:
+    """Every knob of a plant, by name. Leaks have none: a healthy log says nothing of them."""
+    parts: dict[str, dict[str, float]] = defaultdict(dict)
+    for name, value in plant.parameters.items():
+        part, _, key = name.rpartition(".")
+        parts[part][key] = float(value)
+    network, leaks = plant.origin.network, set(plant.fault_names)
+    knobs = {}
+    for part, values in parts.items():
+        if part not in leaks:
+            own_law = network is not None and part in network.components
+            moves = {key: (key,) for key in values} if own_law else _moves(values)
+            knobs |= {
+                f"{part}.{name}": Knob(tuple(f"{part}.{key}" for key in keys))
+                for name, keys in moves.items()
+                if any(values[key] for key in keys)
+            }
+    for sensor in plant.sensors:
+        name = f"{sensor.name}.offset"
+        knobs[name] = Knob((name,), _OFFSET_IN_NOISES * sensor.noise)
+    return knobs
+
+
+def _moves(values: dict[str, float]) -> dict[str, tuple[str, ...]]:
+    """One part's knobs, each with the keys that it scales together."""
+    moves = {key: (key,) for key in _SCALED + _SCALED_IN_EPANET if key in values}
+    if values.get("seat_leakage", 0) >= _NOTICEABLE_SEAT_LEAKAGE:
+        moves["seat_leakage"] = ("seat_leakage",)
+    listed: dict[str, tuple[str, ...]] = dict(moves)
+    if "head_0" in values:
+        listed["heads"] = tuple(key for key in values if key.startswith("head_"))
+    if "rated_drop" in values:
+        listed["resistance"] = ("laminar_drop", "rated_drop")
+        line = values["rated_flow"] * values["laminar_drop"] / values["laminar_flow"]
+        # A pipe that is nearly linear could be turned into one that the format refuses.
+        if values["rated_drop"] > 2 * line and values["rated_flow"] > 2 * values["laminar_flow"]:
+            listed["laminar_slope"] = ("laminar_drop",)
+            listed["laminar_range"] = ("laminar_flow", "laminar_drop")
+    return listed
+
+
+def choose(plant: NetworkPlant, patterns: Sequence[str], spread: float) -> tuple[list[str], Knobs]:
+    """The names of the knobs that shell patterns pick, and those knobs as arrays."""
+    offered, picked = available(plant), set()
+    for pattern in patterns:
+        found = {name for name in offered if name == pattern or fnmatchcase(name, pattern)}
+        if not found:
+            raise InputError(f"nothing to calibrate matches {pattern!r}{suggest(pattern, offered)}")
+        picked |= found
+    names = [name for name in offered if name in picked]
+    limits.enforce(len(names), limits.CALIBRATED, "parameters", "the model", "choose with --fit")
+    rows = {name: row for row, name in enumerate(plant.circuit.layout.parameters)}
+    entries = [
+        (rows[parameter], index, 0.0 if offered[name].step else spread, offered[name].step)
+        for index, name in enumerate(names)
+        for parameter in offered[name].parameters
+    ]
+    return names, Knobs(*map(np.array, zip(*entries, strict=True)))
