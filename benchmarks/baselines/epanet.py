@@ -79,6 +79,9 @@ class Epanet:
         indices = (self.links[name] for name in links or self.links)
         return np.array([en.getlinkvalue(self._project, at, en.FLOW) for at in indices])
 
+    def setting(self, link: str) -> float:
+        return en.getlinkvalue(self._project, self.links[link], en.SETTING)
+
     def set_emitter(self, node: str, coefficient: float) -> None:
         en.setnodevalue(self._project, self.nodes[node], en.EMITTER, coefficient)
 

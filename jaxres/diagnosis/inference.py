@@ -43,7 +43,9 @@ class Scores(NamedTuple):
 class Inference:
     """`scores()` gives the healthy hypothesis, the single faults and, if asked for, the pairs."""
 
-    def __init__(self, fitter: Fitter, hypotheses: Hypotheses, block: Block, error: ModelError | None) -> None:
+    def __init__(
+        self, fitter: Fitter, hypotheses: Hypotheses, block: Block, error: ModelError | None
+    ) -> None:
         self.fitter, self.hypotheses, self.block = fitter, hypotheses, block
         inputs = block.rows.inputs
         self.data, self.healthy, self.unsolved = fitter.whiten(inputs, block.rows.sensors, error)
@@ -80,7 +82,9 @@ class Inference:
             found.append(self._scan_broad(singles))
         else:  # screening has ruled out the hopeless, and says where to start
             sizes, which = sizes[..., None], listed[hopeful, None]
-            singles, sizes[hopeful] = self._assess(hopeful.nonzero()[0], which, sizes[hopeful, None])
+            singles, sizes[hopeful] = self._assess(
+                hopeful.nonzero()[0], which, sizes[hopeful, None]
+            )
             found.append(singles)
 
         if self.hypotheses.max_faults > 1 and listed.shape[1] > 1:

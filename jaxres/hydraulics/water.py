@@ -123,7 +123,7 @@ def tabled_pump(flow: Array, *, speed: Array, **points: Array) -> Array:
 
 def powered_pump(flow: Array, *, speed: Array, power: Array, highest_head: Array) -> Array:
     """Head times flow is `power`, but from `highest_head` to zero flow the tangent is followed."""
-    power = power * speed**3
+    power, highest_head = power * speed**3, highest_head * speed**2
     least = power / highest_head
     usual = flow > least
     return jnp.where(
