@@ -51,7 +51,7 @@ def run(options: Options) -> Section:
         f"Each of the eight leaks grows as in the paper's two missions, with {_SEEDS} seeds of the "
         f"sensors' noise. The simulated logs are diagnosed in windows of {_WINDOW} s with every "
         "fault as a candidate, and the JSON Lines go to prognosis as they are. The likeliest "
-        f"fault's time to reach {_THRESHOLD} is predicted halfway from its onset, and scored against "
+        f"fault's time to reach {_THRESHOLD} is predicted halfway from its onset, and scored on "
         "the true leak's even where a look-alike is the likeliest.",
         targets("both missions", np.concatenate(every), 1),
         [Table("Each mission", (*header, "true leak is the likeliest (%)"), rows)],

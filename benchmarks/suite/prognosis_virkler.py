@@ -71,7 +71,7 @@ def run(options: Options) -> Section:
     return Section(
         "Remaining life of real fatigue cracks",
         f"Virkler's crack-growth paths, digitised from a printed figure: the {len(set(owner))} "
-        f"specimens that reach {_THRESHOLD:g} mm. Each is predicted from its own readings alone, at "
+        f"specimens that reach {_THRESHOLD:g} mm. Each is predicted from its own readings, at "
         f"every reading from the fourth until it fails: {len(cases)} predictions. The true life is "
         "interpolated between readings. Alpha-lambda accuracy is the share of specimens within 20% "
         "at the reading nearest to the given share of life. The prognostic horizon is the life "

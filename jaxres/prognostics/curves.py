@@ -1,7 +1,7 @@
 """Candidate curves, and the search for those that fit a series best.
 
 A curve is a point in a space where the prior is a standard normal: the first coordinate sets the
-onset and the others the law's parameters. Arrays of points have the shape (coordinates, ..., draws).
+onset and the others the law's parameters. Arrays of points have the coordinates first.
 """
 
 import functools

@@ -191,7 +191,7 @@ def _side(forecast: Forecast, threshold: float) -> tuple[Direction, tuple[str, .
     if forecast.still > 0.5 and forecast.models.get("flat", 1) > 0.5:
         moved = 0
     side: Direction = "rising" if forecast.first <= threshold or moved > 0 else "falling"
-    if (threshold - forecast.first) * moved > 0:
+    if (threshold - forecast.first) * moved > 0 or (moved == 0 and side == "rising"):
         return side, ()
     where, other = ("above", "falling") if side == "rising" else ("below", "rising")
     return side, (f"failure is taken to lie {where} the threshold; if not, set direction {other}",)

@@ -23,7 +23,7 @@ _WIDTHS = np.array([1.2, 4.0, 16.0])
 _WIDTH_SHARES_IF_SMOOTH = np.array([0.8, 0.15, 0.05])
 _WIDTH_SHARES_IF_ROUGH = np.array([0.3, 0.4, 0.3])
 # A bend may not go on as it began: the rate's future wander for each e-fold of its recent change.
-_BEND_DOUBT = 0.12
+_BEND_DOUBT = 0.15
 _BISECTIONS = 9
 
 
@@ -144,13 +144,11 @@ def _growth(laws: Sequence[GrowthLaw], draws: Draws, time: Array) -> Array:
 
 
 def _recent_bend(laws: Sequence[GrowthLaw], draws: Draws) -> Array:
-    """The e-folds by which the rate changed over the later half of the growth's time, up to 1."""
+    """The e-folds by which the rate changed since a quarter of the growth's time, up to 1.3."""
     lasted = curves.duration(laws[0], draws.shape[0])
-    halfway, soon_after, lately = (
-        _growth(laws, draws, 1 - lasted * ago) for ago in (0.5, 0.45, 0.05)
-    )
-    early, late = soon_after - halfway, 1 - lately
-    return jnp.minimum(jnp.abs(jnp.log(jnp.maximum(late, 1e-9) / jnp.maximum(early, 1e-9))), 1)
+    once, soon_after, lately = (_growth(laws, draws, 1 - lasted * ago) for ago in (0.75, 0.7, 0.05))
+    early, late = soon_after - once, 1 - lately
+    return jnp.minimum(jnp.abs(jnp.log(jnp.maximum(late, 1e-9) / jnp.maximum(early, 1e-9))), 1.3)
 
 
 def paths(laws: Sequence[GrowthLaw], draws: Draws, time: Array) -> Float[Array, "times draws"]:

@@ -1,4 +1,4 @@
-"""Plots of a prognosis: the forecast's fan, and the remaining life as it was predicted over time."""
+"""Plots of a prognosis: the forecast's fan, and the remaining life predicted over time."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
