@@ -190,9 +190,9 @@ def _prognosis(run: Run) -> Section | None:
     plots = []
     for name in names[:MOST_FAULTS_PLOTTED]:
         made = charts.outlooks(run, name)
-        # The forecast to show is one that gave warning: the middle one of those before the end.
+        # The forecast to show is an early warning, from a quarter of the way to the end of life.
         ahead = [each for each in made if each.life[1]] or made
-        forecast = ahead[len(ahead) // 2] if ahead else None
+        forecast = ahead[len(ahead) // 4] if ahead else None
         caption = f"The size of {name}."
         if forecast:
             caption += f" The forecast shown was made at {story.clock(round(forecast.time[0]))}."

@@ -26,6 +26,7 @@ from jaxres.schema import Spec
 _EFFORT, _INSTANTS = 0.1, 400
 _ACTION_COST = 1e-4  # in resilience: what a move must gain, so that noise moves nothing
 _WINDOWS_BETWEEN_TESTS = 3  # doubled after each, while the same faults stay in doubt
+_SHELF_LIFE = 0.05  # of the span of its readings, for a forecast from a long history
 _SLIVER = 1e-6
 
 
@@ -127,8 +128,12 @@ class PlannerService(Service[PlannerState]):
 
     def _take_stock(self, state: PlannerState, diagnosis: DiagnosisMessage) -> PlannerState:
         """Drop the forecasts that are too old, and note which faults the plan has shut in."""
-        oldest = diagnosis.middle - self.briefing.patience
-        outlooks = {name: one for name, one in state.outlooks.items() if one.time[0] >= oldest}
+        outlooks = {
+            name: outlook
+            for name, outlook in state.outlooks.items()
+            if diagnosis.middle - outlook.time[0]
+            <= max(self.briefing.patience, _SHELF_LIFE * (outlook.time[0] - outlook.since))
+        }
         isolated = state.isolated
         if diagnosis.start >= state.test_ends - _SLIVER:  # a test hides a fault only in passing
             stuck = {fault.name for fault in self.briefing.plant.faults if fault.overrides}

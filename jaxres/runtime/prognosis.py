@@ -21,6 +21,7 @@ from jaxres.simulation import simulate
 _MOST_FOLLOWED = 8
 _TIMES = 32
 _SIZES_TRIED = 256
+_NEW_SHARE = 0.015
 _RECENT = 4  # readings
 
 
@@ -28,6 +29,7 @@ class PrognosisState(Spec):
     format: Literal[1] = 1
     window: int = -1
     histories: dict[str, History] = Field(default_factory=dict)
+    forecast_at: dict[str, float] = Field(default_factory=dict)
 
 
 class PrognosisService(Service[PrognosisState]):
@@ -62,11 +64,13 @@ class PrognosisService(Service[PrognosisState]):
             if message.window > state.window and not message.late:
                 changed[message.vessel] = self._remember(state, message)
                 newest[message.vessel] = message
-        answers: list[Message] = [
-            PrognosisMessage(vessel=vessel, window=message.window, faults=outlooks)
-            for vessel, message in newest.items()
-            if (outlooks := self._outlooks(changed[vessel], message))
-        ]
+        answers: list[Message] = []
+        for vessel, message in newest.items():
+            state = changed[vessel]
+            if outlooks := self._outlooks(state, message):
+                made = state.forecast_at | dict.fromkeys(outlooks, message.middle)
+                changed[vessel] = state.model_copy(update={"forecast_at": made})
+                answers += [PrognosisMessage(vessel=vessel, window=message.window, faults=outlooks)]
         return changed, answers
 
     def _remember(self, state: PrognosisState, message: DiagnosisMessage) -> PrognosisState:
@@ -85,20 +89,21 @@ class PrognosisService(Service[PrognosisState]):
         # One window in which a fault loses the lead does not wipe out its past.
         histories |= {name: old for name, old in state.histories.items() if name not in histories}
         kept = dict(list(histories.items())[:_MOST_FOLLOWED])
-        return PrognosisState(window=message.window, histories=kept)
+        made = {name: time for name, time in state.forecast_at.items() if name in kept}
+        return PrognosisState(window=message.window, histories=kept, forecast_at=made)
 
     def _outlooks(self, state: PrognosisState, message: DiagnosisMessage) -> dict[str, Outlook]:
         chances = marginals(message.candidates)
         outlooks = {
             name: self._outlook(self._faults[name], history, message)
             for name, history in state.histories.items()
-            if chances.get(name, 0) >= PLAUSIBLE and name in message.measured
+            if chances.get(name, 0) >= PLAUSIBLE
+            and name in message.measured
+            and _is_due(history, state.forecast_at.get(name, -math.inf))
         }
         return {name: outlook for name, outlook in outlooks.items() if outlook}
 
     def _outlook(self, fault: Fault, history: History, message: DiagnosisMessage) -> Outlook | None:
-        if not history.points:
-            return None
         worst = worst_size(fault, history.points[-1][1])
         threshold = self._threshold(fault.name, worst)
         life = prognostics.prognose(
@@ -136,6 +141,14 @@ class PrognosisService(Service[PrognosisState]):
         outside = abs(shares - 1) > mission.tolerance
         leaves = (outside & ~outside[0]).any(axis=1)
         return float(sizes[leaves.argmax()]) if leaves.any() else worst
+
+
+def _is_due(history: History, last_forecast: float) -> bool:
+    """One more reading adds little to a long history, so that is refitted less often."""
+    if not history.points:
+        return False
+    first, newest = history.points[0][0], history.points[-1][0]
+    return newest - last_forecast >= _NEW_SHARE * (newest - first)
 
 
 def _pace(history: History) -> float:

@@ -145,13 +145,13 @@ class Tracker:
         likely = [name for name in belief.suspects if chances.get(name, 0) >= PLAUSIBLE]
         if not belief.known and not likely:
             return belief
-        stuck = {name: sizes[name].value for name in belief.known if self._faults[name].overrides}
+        given = [(name, self._rounded(name, sizes[name].value)) for name in belief.known]
         settings = {tuple(rows.controls[row]) for row in (0, -1)}
         hidden = tuple(
             name
             for name in (*belief.known, *likely)
             if not any(
-                self._shows(name, self._worst(name, sizes[name].value), setting, *stuck.items())
+                self._shows(name, self._rounded(name, sizes[name].value), setting, *given)
                 for setting in settings
             )
         )
@@ -168,16 +168,25 @@ class Tracker:
             }
         return belief.model_copy(update=changes)
 
-    def _worst(self, name: str, size: float) -> float:
-        return size if self._faults[name].overrides else worst_size(self._faults[name], size)
+    def _rounded(self, name: str, size: float) -> float:
+        """To a hundredth of the range, so that answers are found again."""
+        low, high = self._faults[name].low, self._faults[name].high
+        return min(low + (high - low) * round((size - low) / (high - low), 2), high)
 
     def _would_show(
-        self, name: str, size: float, setting: tuple[float, ...], *stuck: tuple[str, float]
+        self, name: str, size: float, setting: tuple[float, ...], *given: tuple[str, float]
     ) -> bool:
-        others = {other: value for other, value in stuck if other != name}
-        faults = [self._plant.fault_vector(named) for named in (others, others | {name: size})]
-        without, with_it = simulate(self._plant, setting, np.array(faults), throw=False).sensors
-        return not np.linalg.norm((with_it - without) / self._plant.noise) < _SHOWS
+        """Whether the readings tell a stuck valve from a free one, or another fault's size.
+
+        A leak that is shut in may still drain its section, whatever its size. That does not count.
+        """
+        fault = self._faults[name]
+        ends = ((fault.nominal + size) / 2, worst_size(fault, size))
+        if fault.overrides:
+            ends = (fault.nominal, size)
+        faults = [self._plant.fault_vector(dict(given) | {name: end}) for end in ends]
+        one, other = simulate(self._plant, setting, np.array(faults), throw=False).sensors
+        return not np.linalg.norm((one - other) / self._plant.noise) < _SHOWS
 
     def _conclude(
         self, belief: Belief, alone: Diagnosis, joint: Diagnosis, rows: Rows, together: bool
