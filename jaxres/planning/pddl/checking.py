@@ -16,12 +16,13 @@ from jaxres.planning.pddl.plans import DECIMALS, TimedAction, TimedPlan
 from jaxres.planning.pddl.simulator import Flaw, Simulator
 from jaxres.planning.pddl.space import WAIT, Move
 from jaxres.planning.pddl.task import Operator
-from jaxres.planning.pddl.terms import TOLERANCE
+from jaxres.planning.pddl.terms import TOLERANCE, Formula, variables
 
 FINER = 10  # the check looks at this many instants for each one that the search does
 
 _SKEW = 1e-10
 _HAIR = 2e-8
+_MOST_SLIPS = 100
 
 
 class GoalUndone(Flaw):
@@ -33,10 +34,13 @@ class _Timing(NamedTuple):
     rounding: float = 0.0  # a crossing's time is rounded up to this
     leeway: float = 0.0  # ... unless it is no more than this past a round time
     nudge: float = 0.0  # each wait on the grid lasts this much longer
+    margin: float = 0.0  # after a process has run up to its own limit, which validators see late
 
 
 # The neatest times come first. Exact ones, a hair early or late, suit equalities and tight limits.
+_TIMINGS_WITH_ATTACHMENTS = (_Timing(1e-3, 1e-3, 1e-7), _Timing(1e-5, nudge=_HAIR))
 _TIMINGS = (
+    _Timing(1e-3, 1e-3, 1e-7, margin=0.02),
     _Timing(1e-3, 1e-3, 1e-7),
     _Timing(1e-3, 1e-3, -1e-7),
     _Timing(1e-5, nudge=-_HAIR),
@@ -59,7 +63,7 @@ def checked_plan(
     flaws: list[Flaw] = []
     tried, attached = [], bool(simulator.task.attached_outputs)
     with np.errstate(all="ignore"):
-        for timing in _TIMINGS[:4:3] if attached else _TIMINGS:  # attachments make each try dear
+        for timing in _TIMINGS_WITH_ATTACHMENTS if attached else _TIMINGS:
             try:
                 schedule = _Timer(simulator, timing, step, step if attached else spacing).run(moves)
                 if schedule not in tried:
@@ -92,6 +96,7 @@ class _Timer:
                 if not self._task.temporal:
                     simulator.advance(move.time)
                 self._act(self._task.actions[move.action])
+        self._leave_margin(self._task.goal)
         happenings = sorted(self._happenings, key=lambda happening: happening.time)
         return happenings, round(simulator.time, DECIMALS)
 
@@ -110,9 +115,24 @@ class _Timer:
             simulator.advance(last.time + self._step / 2, watch)
         if timing.rounding:
             turns = math.ceil((simulator.time - timing.leeway) / timing.rounding)
-            self._go_to(turns * timing.rounding)
+            self._go_to(turns * timing.rounding + timing.margin * simulator.met_a_limit)
         else:
             self._go_to(simulator.time + max(timing.nudge, _HAIR))
+
+    def _leave_margin(self, condition: Formula) -> None:
+        simulator, margin = self._simulator, self._timing.margin
+        read = variables(condition)
+        limits = [evaluator(gap) for gap in self._task.limits if variables(gap) & read]
+        if not (margin and limits):
+            return
+        holds = evaluator(condition, TOLERANCE)
+        for _ in range(_MOST_SLIPS):  # earlier margins may have put it off
+            if holds(simulator.state):
+                break
+            self._go_to(simulator.time + margin)
+        at_limit = any(abs(gap(simulator.state)) < TOLERANCE for gap in limits)
+        if at_limit and simulator.met_a_limit:
+            self._go_to(simulator.time + margin)
 
     def _go_to(self, time: float) -> None:
         self._simulator.advance(round(time, DECIMALS))
@@ -121,6 +141,8 @@ class _Timer:
         simulator, separation = self._simulator, self._timing.separation
         earliest, latest = self._windows.pop(action.name, (0.0, math.inf))
         self._go_to(earliest)
+        if action.role != "end":
+            self._leave_margin(action.condition)
         before = [t for t in self._task.literal_times if t <= simulator.time + 10**-DECIMALS][-1:]
         for other in reversed(self._happenings):
             if other.time <= simulator.time - separation:

@@ -60,7 +60,9 @@ class Simulator:
         self._processes = [_Rule.of(process, ROUNDING) for process in task.processes]
         self._switches = [(evaluator(gap), evaluator(armed)) for gap, armed in task.switches]
         self._invariant = evaluator(task.invariant, TOLERANCE)
+        self._limits = [evaluator(gap) for gap in task.limits]
         self.state, self._spacing, self._skew = task.initial, 1.0, 0.0
+        self.met_a_limit = False  # some process has run up to where one starts or stops
 
     def restart(self, spacing: float, skew: float = 0.0) -> None:
         """Go to time 0. Processes will run for `skew` longer than each wait lasts.
@@ -68,6 +70,7 @@ class Simulator:
         When it is negative, events come a little late as well.
         """
         self.state, self._spacing, self._skew = self.task.initial.copy(), spacing, skew
+        self.met_a_limit = False
         self._settle()
 
     @property
@@ -140,6 +143,7 @@ class Simulator:
             if stalls > _MOST_STALLS:  # processes chatter about a limit: push time on
                 gaps = []
             self._flow(target if end > target - 1e-3 * self._spacing else end, gaps + extra)
+            self.met_a_limit |= any(abs(gap(self.state)) < TOLERANCE for gap in self._limits)
             stalls = stalls + 1 if self.time - began < 1e-3 * self._spacing else 0
             if short and extra[0](self.state) > 0:
                 until = self.time

@@ -148,6 +148,12 @@ class Task:
         return True
 
     @cached_property
+    def limits(self) -> tuple[Formula, ...]:
+        """The gaps of the comparisons by which processes start and stop as time passes."""
+        found = [part for each in self.processes for part in parts(each.condition, COMPARISONS)]
+        return tuple({part.args[0]: None for part in found if variables(part) & self.flowing})
+
+    @cached_property
     def switches(self) -> tuple[Watch, ...]:
         """Where an event may fire, or a process start or stop."""
         found = [w for event in self.events for w in self._watches(event.condition)]
