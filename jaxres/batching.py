@@ -1,9 +1,11 @@
 """Large batches in chunks of one shape: one compilation, bounded memory, every core and device."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -16,6 +18,7 @@ Progress = Callable[[int, int], None]
 """Told how much is done, and of how much."""
 
 Chunk = TypeVar("Chunk")
+Result = TypeVar("Result")
 
 
 def cpu_count() -> int:
@@ -29,6 +32,36 @@ def pad(array: np.ndarray, length: int) -> np.ndarray:
     if len(array) == length:
         return array
     return np.concatenate([array, np.repeat(array[-1:], length - len(array), axis=0)])
+
+
+_this_thread = threading.local()
+
+
+def side_by_side(work: Callable[[Chunk], Result], chunks: Iterable[Chunk]) -> Iterator[Result]:
+    """`map` on a thread for each core or device: XLA and NumPy free the interpreter lock.
+
+    The first chunk runs alone, so that its code is compiled once. Calls inside calls run in turn.
+    """
+    chunks = iter(chunks)
+    yield from map(work, islice(chunks, 1))
+    second = list(islice(chunks, 1))
+    if not second or getattr(_this_thread, "is_worker", False):
+        yield from map(work, chain(second, chunks))
+        return
+    workers = max(cpu_count(), jax.local_device_count())
+    pool = ThreadPoolExecutor(
+        workers, initializer=setattr, initargs=(_this_thread, "is_worker", True)
+    )
+    running: deque[Future[Result]] = deque()
+    try:
+        for chunk in chain(second, chunks):
+            running.append(pool.submit(work, chunk))
+            if len(running) > 2 * workers:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 class Kernel:
@@ -58,23 +91,10 @@ class Kernel:
     def map(self, prepare: Callable[[Chunk], tuple[Any, ...]], chunks: Iterable[Chunk]) -> Iterator:
         """The result for each chunk's `prepare`d arguments, in order."""
 
-        def run(turn: int, chunk: Chunk) -> Any:
-            return self(*prepare(chunk), turn=turn)
+        def run(numbered: tuple[int, Chunk]) -> Any:
+            return self(*prepare(numbered[1]), turn=numbered[0])
 
-        numbered = enumerate(chunks)
-        for turn, chunk in numbered:  # the first runs alone, so that it is compiled only once
-            yield run(turn, chunk)
-            break
-        # XLA frees the interpreter lock, so threads fill the cores.
-        workers = max(cpu_count(), len(self._devices))
-        with ThreadPoolExecutor(workers) as pool:
-            running: deque[Future] = deque()
-            for turn, chunk in numbered:
-                running.append(pool.submit(run, turn, chunk))
-                if len(running) > 2 * workers:
-                    yield running.popleft().result()
-            while running:
-                yield running.popleft().result()
+        return side_by_side(run, enumerate(chunks))
 
     def map_rows(self, *arrays: np.ndarray, size: int, progress: Progress | None = None) -> Any:
         """Split arrays along their first axis into chunks of `size`, and join the results."""

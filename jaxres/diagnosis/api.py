@@ -1,13 +1,14 @@
 """`diagnose`: from logs to a ranked list of candidates for each window."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, overload
 
 import numpy as np
 
-from jaxres.batching import Progress
+from jaxres.batching import Progress, side_by_side
 from jaxres.diagnosis.fitting import Fitter
-from jaxres.diagnosis.hypotheses import Hypotheses
+from jaxres.diagnosis.hypotheses import SHORTLIST, Hypotheses
 from jaxres.diagnosis.judging import judge
 from jaxres.diagnosis.results import Diagnoses, Diagnosis, Listing, Verdicts
 from jaxres.diagnosis.subsystems import Subsystem, running
@@ -20,7 +21,7 @@ from jaxres.tables import Readings, Table, bind, read_log
 
 Log = Table | Readings | Rows | PathLike | Mapping[str, Any]
 
-_VALUES_IN_A_BLOCK = 12_000_000
+_VALUES_IN_A_BLOCK = 6_000_000
 
 
 @overload
@@ -126,9 +127,12 @@ def _run(
     values_in_a_row += fitter.error_values * 4
     judged = []
     done, total = 0, sum(len(cut.first) for cut in cuts)
-    for block in blocks(cuts, _VALUES_IN_A_BLOCK // values_in_a_row):
-        judged.append(judge(fitter, hypotheses, block))
-        done += len(block.members)
+    # Screening learns from one block for the next, so then blocks go in turn.
+    run = map if len(hypotheses.faults) > SHORTLIST else side_by_side
+    every_block = blocks(cuts, _VALUES_IN_A_BLOCK // values_in_a_row)
+    for found in run(functools.partial(judge, fitter, hypotheses), every_block):
+        judged.append(found)
+        done += len(found[-1])
         if progress:
             progress(done, total)
     verdicts, listings, unsolved = zip(*judged, strict=True)

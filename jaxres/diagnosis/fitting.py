@@ -229,10 +229,11 @@ class Fitter:
         error = error or self.model_error(inputs)
         data = Whitened.of(inputs, point, readings, self.noise, error)
         none = np.full(len(first), -1)
-        healthy = self.predict(inputs[first], none, np.zeros(len(first)), data)[back, 0]
-        unknown = np.isnan(healthy)
-        if not (unknown & data.used).any():
+        predicted = self.predict(inputs[first], none, np.zeros(len(first)), data)[:, 0]
+        healthy, unknown = predicted[back], np.isnan(predicted)
+        if not (unknown & data.used[first]).any():
             return data, healthy, np.zeros(len(inputs), bool)
+        unknown = unknown[back]
         failed = unknown.all(axis=1)
         inputs = np.where(failed[:, None], self.nominal, inputs)  # spares the plant a repeat
         readings = np.where(unknown, np.nan, readings)

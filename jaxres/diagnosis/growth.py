@@ -52,10 +52,18 @@ def unsteadiness(
     windows: Groups, window: np.ndarray, phase: np.ndarray, fits: Fits, chosen: np.ndarray
 ) -> np.ndarray:
     """What the `chosen` steady fits might gain from a path, or zero where noise would do that."""
-    curves = fits.curves[fits.first_lane[chosen, None] + windows.lane_of[window]]
-    white = _rows_of(windows, window, curves)
-    pulls = np.einsum("frs,frks->fkr", white[:, :, 0], white[:, :, 1:])
-    weights = np.einsum("frks,frks->fkr", white[:, :, 1:], white[:, :, 1:]) + 1e-100
+    # Rows that share a lane share its curves, so those are whitened once for the lane.
+    place = np.minimum(
+        np.arange(windows.lane_count[window].max()), windows.lane_count[window, None] - 1
+    )
+    rows = windows.lane_row[windows.first_lane[window, None] + place]
+    white = windows.data.whiten(rows, fits.curves[fits.first_lane[chosen, None] + place])
+    products = np.einsum("flks,flas->aflk", white[:, :, 1:], white)
+    lane = np.arange(len(window))[:, None], windows.lane_of[window]
+    targets, present = windows.data.targets[windows.members[window]], windows.present[window, None]
+    pulls = np.einsum("frs,frks->frk", targets, white[:, :, 1:][lane]) - products[0][lane]
+    pulls = pulls.swapaxes(1, 2) * present
+    weights = np.einsum("kflk->flk", products[1:])[lane].swapaxes(1, 2) * present + 1e-100
     shares = weights / weights.sum(axis=2, keepdims=True)
     pulls -= shares * pulls.sum(axis=2, keepdims=True)
     lever = phase[window, None] - (shares * phase[window, None]).sum(axis=2, keepdims=True)
@@ -68,7 +76,6 @@ def unsteadiness(
 def fit_paths(
     fitter: Fitter,
     windows: Groups,
-    single_rows: Groups,
     window: np.ndarray,
     phase: Float[np.ndarray, "fits width"],
     own: Bool[np.ndarray, "fits width"],
@@ -81,7 +88,8 @@ def fit_paths(
     (count, width), chosen, warp = phase.shape, which.shape[1], fitter.warp
     present = windows.present[window]
     rows = np.where(present, windows.members[window], windows.members[window, :1]).ravel()
-    each = fitter.fit(single_rows, rows, which.repeat(width, 0), sizes.repeat(width, 0)[:, None])
+    alone, starts = Groups(windows.data, rows[:, None]), sizes.repeat(width, 0)[:, None]
+    each = fitter.fit(alone, np.arange(len(rows)), which.repeat(width, 0), starts)
     reached, pace = warp.progress(
         which[:, None], each.optimum.linearised_at.reshape(count, width, -1)
     )

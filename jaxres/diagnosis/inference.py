@@ -22,6 +22,8 @@ from jaxres.diagnosis.windows import Block
 from jaxres.plant import ModelError
 
 _HOPELESS = np.log(1e-6)  # odds against the leader
+_BOUND_TRUSTED = 0.95  # a fit stops a little short of its optimum
+_DEAREST_SIZE = 25.0  # in log odds
 _VISIBLE = 10.0  # the gain in chi-square from which a fault's growth could be seen
 _STARTS = np.array([0.03, 0.4, 0.9])  # in progress, beside no fault at all
 # A likely candidate whose interval covers this much of its range is integrated on the plant itself.
@@ -54,16 +56,17 @@ class Inference:
         self.healthy_misfit = self.windows.misfit(self.healthy)
         self.best = -self.healthy_misfit / 2  # the greatest log weight so far
 
-        white = self.data.whiten(np.arange(len(inputs)), self.healthy[:, None])[:, 0]
-        surprise = ((self.data.targets - white) ** 2).sum(axis=1)
-        worst = np.where(self.windows.present, surprise[block.members], -1).argmax(axis=1)
-        self.probe = block.members[np.arange(len(worst)), worst]
-        # A bound from a row that is nearly healthy would rule nothing out.
-        self.worth_probing = surprise[self.probe] > self.windows.readings - 2 * _HOPELESS
-
     @functools.cached_property
-    def single_rows(self) -> Groups:
-        return Groups(self.data, np.arange(len(self.block.rows))[:, None])
+    def _probes(self) -> tuple[Groups, Bool[np.ndarray, " windows"]]:
+        """Each window's most abnormal row, and whether a fit to that alone is worth its cost."""
+        members, windows = self.block.members, self.windows
+        white = self.data.whiten(np.arange(len(self.healthy)), self.healthy[:, None])[:, 0]
+        surprise = ((self.data.targets - white) ** 2).sum(axis=1)
+        worst = np.where(windows.present, surprise[members], -1).argmax(axis=1)
+        rows = members[np.arange(len(worst)), worst]
+        # A bound from a row that is nearly healthy would rule nothing out.
+        telling = surprise[rows] > windows.readings - 2 * _HOPELESS
+        return Groups(self.data, rows[:, None]), telling & (windows.lane_count > 1)
 
     def scores(self) -> list[Scores]:
         count = len(self.best)
@@ -76,9 +79,9 @@ class Inference:
 
         listed, sizes, hopeful = shortlist(self.fitter, self.hypotheses, self.windows, self.healthy)
         self.fitter.prepare(listed.ravel(), self.data)
-        starts = self._starts(listed)
         if sizes is None or hopeful is None:
-            singles, sizes = self._search(listed[..., None], starts[..., None])
+            starts = self._starts(listed)[..., None]
+            singles, sizes = self._search_twice(listed[..., None], starts, found)
             found.append(self._scan_broad(singles))
         else:  # screening has ruled out the hopeless, and says where to start
             sizes, which = sizes[..., None], listed[hopeful, None]
@@ -90,10 +93,27 @@ class Inference:
         if self.hypotheses.max_faults > 1 and listed.shape[1] > 1:
             pairs = np.array(list(combinations(range(listed.shape[1]), 2)))
             # Each starts at the size that fits best alone, beside each start of the other.
-            options = np.concatenate([sizes, starts], axis=2)
+            options = np.concatenate([sizes, self._starts(listed)], axis=2)
             choices = np.array([(0, 0), (0, 1), (1, 0), (0, 2), (2, 0), (0, 4), (4, 0), (3, 3)])
-            found.append(self._search(listed[:, pairs], options[:, pairs[:, None], choices])[0])
+            starts = options[:, pairs[:, None], choices]
+            found.append(self._search_twice(listed[:, pairs], starts, found)[0])
         return found
+
+    def _search_twice(
+        self, which: np.ndarray, starts: np.ndarray, simpler: list[Scores]
+    ) -> tuple[Scores, np.ndarray]:
+        """In a fault's progress one start nearly always does. Unexplained windows try the rest."""
+        scores, sizes = self._search(np.arange(len(which)), which, starts[:, :, :1])
+        puzzling = np.ones(len(which), bool)
+        for tried in (*simpler, scores):
+            puzzling[tried.window[tried.explained]] = False
+        again = np.flatnonzero(puzzling)
+        if not len(again):
+            return scores, sizes
+        starts[:, :, 0] = sizes
+        better, sizes[again] = self._search(again, which[again], starts[again])
+        kept = (column[~puzzling[scores.window]] for column in scores)
+        return Scores(*map(np.concatenate, zip(kept, better, strict=True))), sizes
 
     def _limit(self, window: np.ndarray, fitted: int) -> np.ndarray:
         freedom = self.windows.readings[window] - fitted
@@ -105,7 +125,7 @@ class Inference:
         column = np.where(
             fitter.overrides[listed] >= 0, fitter.overrides[listed], controls + listed
         )
-        absent = self.data.inputs[self.probe[:, None], column]
+        absent = self.data.inputs[self.block.members[:, :1], column]
         absent = np.clip(absent, fitter.low[listed], fitter.high[listed])
         faults = np.arange(len(fitter.low))[:, None]
         spread = fitter.warp.size(faults, np.tile(_STARTS, (len(faults), 1)))
@@ -113,33 +133,36 @@ class Inference:
 
     def _search(
         self,
+        windows: Int[np.ndarray, " windows"],
         which: Int[np.ndarray, "windows listed chosen"],
         starts: Float[np.ndarray, "windows listed starts chosen"],
     ) -> tuple[Scores, Float[np.ndarray, "windows listed chosen"]]:
         """Scores of the hypotheses that stand a chance, and rough sizes for all."""
-        window = np.broadcast_to(np.arange(len(which))[:, None], which.shape[:2])
-        if self.windows.lane_count.sum() * which.shape[1] <= 2 * self.fitter.lanes:
-            every = np.ones(window.shape, bool)  # so few that ruling some out would cost more
-            scores, sizes = self._assess(window[every], which[every], starts[every])
-            return scores, sizes.reshape(which.shape)
-
-        sizes = starts[:, :, 0].copy()
-        ceiling = self.hypotheses.log_odds[which].sum(axis=2)
-        probed = np.broadcast_to(self.worth_probing[:, None], window.shape)
+        window, lanes = (
+            np.broadcast_to(windows[:, None], which.shape[:2]),
+            self.windows.lane_count[windows],
+        )
+        sizes, ceiling = starts[:, :, 0].copy(), self.hypotheses.log_odds[which].sum(axis=2)
+        probed = np.zeros(window.shape, bool)
+        if lanes.max() > 1 and lanes.sum() * which.shape[1] > 2 * self.fitter.lanes:
+            probed[:] = self._probes[1][window]
         if probed.any():
-            rows = self.probe[window[probed]]
-            fits = self.fitter.fit(self.single_rows, rows, which[probed], starts[probed]).optimum
-            sizes[probed] = fits.sizes
-            ceiling[probed] -= np.where(
-                fits.settled & np.isfinite(fits.misfit), 0.99 * fits.misfit / 2, 0
-            )
-        first = ~probed | (np.arange(which.shape[1]) == ceiling.argmax(axis=1)[:, None])
+            fits = self.fitter.fit(self._probes[0], window[probed], which[probed], starts[probed])
+            reached = fits.optimum
+            sizes[probed] = reached.sizes
+            sure = reached.settled & np.isfinite(reached.misfit)
+            ceiling[probed] -= np.where(sure, _BOUND_TRUSTED * reached.misfit / 2, 0)
+        leading = probed & (np.arange(which.shape[1]) == ceiling.argmax(axis=1)[:, None])
         found = []
-        for turn in (first, ~first):
-            turn = turn & ((turn is first) | (ceiling > self.best[:, None] + _HOPELESS))
+
+        def assess(turn: np.ndarray, starts: np.ndarray) -> None:
             if turn.any():
-                scores, sizes[turn] = self._assess(window[turn], which[turn], sizes[turn][:, None])
+                scores, sizes[turn] = self._assess(window[turn], which[turn], starts[turn])
                 found.append(scores)
+
+        assess(~probed, starts)
+        assess(leading, sizes[:, :, None])
+        assess(probed & ~leading & (ceiling > self.best[window] + _HOPELESS), sizes[:, :, None])
         return Scores(*map(np.concatenate, zip(*found, strict=True))), sizes
 
     def _assess(
@@ -151,14 +174,20 @@ class Inference:
         found, log_odds = fits.optimum, self.hypotheses.log_odds[which].sum(axis=1)
         log_weight = log_odds - found.misfit / 2  # so far a ceiling
 
+        # The leader pays for its own sizes, but seldom this much.
+        leader = self.best.copy()
+        np.maximum.at(leader, window, log_weight - _DEAREST_SIZE * which.shape[1])
+        # At one operating point, a path can do little more than take up the rows' scatter.
+        room = np.where(windows.lane_count[window] == 1, windows.scatter[window], np.inf)
+        visible = np.flatnonzero(
+            (self.healthy_misfit[window] - found.misfit > _VISIBLE)
+            & (log_weight + room > leader[window] + _HOPELESS)
+        )
         hope = np.zeros(len(window))
-        visible = np.flatnonzero(self.healthy_misfit[window] - found.misfit > _VISIBLE)
         if len(visible) and windows.members.shape[1] > 1:
             hope[visible] = growth.unsteadiness(windows, window[visible], self.phase, fits, visible)
-        # That gain is a linear guess, so it is taken generously. The leader's own is not known yet.
+        # That gain is a linear guess, so it is taken generously.
         optimistic = np.minimum(log_weight + 0.6 * hope, log_odds)
-        leader = self.best.copy()
-        np.maximum.at(leader, window, log_weight - 25 * which.shape[1])
         kept = np.flatnonzero(optimistic > leader[window] + _HOPELESS)
 
         window, which, misfit, sizes = (
@@ -171,7 +200,7 @@ class Inference:
         explained = (misfit <= self._limit(window, which.shape[1])) & found.settled[kept]
         if len(kept):
             quadratic = (part[kept] for part in (found.progress, found.pull, found.curvature))
-            size = 128 if which.shape[1] > 1 or len(kept) <= 1024 else 1024
+            size = 128 if which.shape[1] > 1 or len(kept) <= 384 else 1024
             log_share, intervals = fitter.integrate.map_rows(which, *quadratic, size=size)
             log_weight += np.minimum(log_share, 0)
 
@@ -180,7 +209,6 @@ class Inference:
             paths = growth.fit_paths(
                 fitter,
                 windows,
-                self.single_rows,
                 window[at],
                 self.phase[window[at]],
                 self.block.own[window[at]],

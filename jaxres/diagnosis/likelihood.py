@@ -1,5 +1,6 @@
 """Readings in units of their noise, and groups of rows that are fitted together."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,18 @@ from jaxres.plant import ModelError
 
 def operating_points(inputs: np.ndarray, used: np.ndarray) -> Int[np.ndarray, " rows"]:
     """A 64-bit hash that is equal for rows with the same inputs and the same sensors in use."""
-    words = np.hstack([(inputs + 0.0).view(np.uint64), np.packbits(used, axis=1)])
-    odd = np.random.default_rng(0).integers(2**63, size=words.shape[1], dtype=np.uint64) * 2 + 1
+    fresh = np.ones(len(inputs), bool)  # a row that repeats the one before is not hashed again
+    fresh[1:] = (inputs[1:] != inputs[:-1]).any(axis=1) | (used[1:] != used[:-1]).any(axis=1)
+    words = np.hstack([(inputs[fresh] + 0.0).view(np.uint64), np.packbits(used[fresh], axis=1)])
+    odd = _odd_numbers(words.shape[1])
     words *= odd
     words ^= words >> np.uint64(29)  # round numbers differ only in their highest bits
-    return words @ odd
+    return (words @ odd)[np.cumsum(fresh) - 1]
+
+
+@functools.cache
+def _odd_numbers(count: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(2**63, size=count, dtype=np.uint64) * 2 + 1
 
 
 def distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,7 +69,8 @@ class Whitened:
 
     def whiten(self, rows: np.ndarray, values: Float[np.ndarray, "*rows n sensors"]) -> np.ndarray:
         """Whiten `n` vectors of sensor values for each of `rows`."""
-        values = np.where(self.used[rows][..., None, :], values, 0.0)
+        if np.isnan(values).any():  # a prediction may be missing where its reading is not used
+            values = np.where(self.used[rows][..., None, :], values, 0.0)
         if self.weights.ndim == 2:
             return values * self.weights[rows][..., None, :]
         return values @ self.weights[rows].swapaxes(-1, -2)
@@ -94,13 +103,22 @@ class Groups:
         np.put_along_axis(self.lane_of, order, np.cumsum(opens, axis=1) - 1, 1)
 
         real, cuts = (rows >= 0).ravel(), np.flatnonzero(opens)
-        targets = data.targets[rows.ravel()] * real[:, None]
         counts = np.add.reduceat(real, cuts, dtype=float)
-        means = np.add.reduceat(targets, cuts) / counts[:, None]
-        strays = (targets - means[np.cumsum(opens) - 1]) * real[:, None]
+        means = data.targets[self.lane_row]
         # What no steady hypothesis can explain: the spread of the rows about their lane's mean.
-        self.scatter = np.einsum("ij,ij->i", strays, strays).reshape(members.shape).sum(axis=1)
-        self.readings = (data.used.sum(axis=1)[members] * self.present).sum(axis=1)
+        self.scatter = np.zeros(len(members))
+        if counts.max() > 1:
+            strays = data.targets[rows.ravel()]
+            strays -= np.repeat(means, np.diff(cuts, append=len(real)), axis=0)
+            strays[~real] = 0
+            shifts = np.add.reduceat(strays, cuts) / counts[:, None]
+            means += shifts
+            strays = strays.reshape(len(members), -1)
+            self.scatter = np.einsum("ij,ij->i", strays, strays)
+            self.scatter -= np.add.reduceat(counts * (shifts**2).sum(axis=1), self.first_lane)
+        self.readings = np.add.reduceat(
+            data.used[self.lane_row].sum(axis=1) * counts, self.first_lane
+        ).astype(int)
 
         self.boost = np.sqrt(counts)
         self.targets = means * self.boost[:, None]

@@ -49,7 +49,7 @@ class Warp(NamedTuple):
         paces = paces / np.where(fastest > 0, fastest, 1) + _LEAST_PACE
         widths = span[:, None] * np.diff(nodes(CELLS))
         rises = np.diff(np.log(paces))
-        growth = np.where(abs(rises) < 1e-9, 1e-9, rises) / widths
+        growth = np.where(abs(rises) < 1e-4, 1e-4, rises) / widths
         gains = paces[:, :-1] * np.expm1(growth * widths) / growth
         total = gains.sum(axis=1, keepdims=True)
         reached = (np.cumsum(gains, axis=1) - gains) / total
@@ -60,7 +60,7 @@ class Warp(NamedTuple):
         xp = self.low.__array_namespace__()
         at = fault * CELLS + cell_of((size - self.low[fault]) / self.span[fault], CELLS)
         start, reached, pace, growth = (table.ravel()[at] for table in self[2:])
-        gain = xp.expm1(growth * (size - start))
+        gain = xp.exp(growth * (size - start)) - 1  # expm1 is not vectorised
         return reached + pace * gain / growth, pace * (1 + gain)
 
     def size(self, fault: Any, progress: Any) -> Any:
