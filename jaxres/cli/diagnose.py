@@ -1,21 +1,23 @@
 """`jaxres diagnose`: the faults in each window of some logs."""
 
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxres.cli import console
+from jaxres.cli import batches, console
 from jaxres.cli import diagnosis_options as hypotheses
 from jaxres.cli.options import Json, Model, Plot, SnapshotTime
 from jaxres.cli.table_options import TableReader, table_options
-from jaxres.errors import InputError
+from jaxres.examples import MODELS
 
 if TYPE_CHECKING:
     from jaxres.diagnosis import Diagnoses
     from jaxres.tables import Table
 
 _MOST_EPISODES_SHOWN = 30
+_NO_BEARING = ("logs", "ray", "resume")  # on one log's results
 
 
 @table_options
@@ -51,70 +53,78 @@ def command(
         Path | None, typer.Option("--report", help="Write a report to this .html file.")
     ] = None,
     time: SnapshotTime = None,
+    ray: batches.Ray = None,
+    resume: batches.Resume = None,
     *,
     read: TableReader,
 ) -> None:
     """Find the fault in each window of one or more logs."""
-    import functools
+    settings = {key: value for key, value in locals().items() if key not in _NO_BEARING}
+    settings["read"] = getattr(read, "keywords", None)
 
-    from jaxres.diagnosis import diagnose
-    from jaxres.loading import load
+    def prepare() -> batches.Examine:
+        """Ray sends this to its workers, with every option that it uses."""
+        from jaxres.diagnosis import diagnose
+        from jaxres.loading import load
 
-    plant = hypotheses.suspecting(load(model, time=time), faults, bias)
-    if drawing is not None:
-        from jaxres.report.network_map import mapped_network, plot_candidates
+        plant = hypotheses.suspecting(load(model, time=time), faults, bias)
+        if drawing is not None:
+            from jaxres.report.network_map import mapped_network, plot_candidates
 
-        mapped_network(plant)  # a model with no map is refused before any work
-    run = functools.partial(
-        diagnose,
-        plant,
-        window=window,
-        faults=faults,
-        max_faults=max_faults,
-        fault_prior=fault_prior,
-        weights=hypotheses.parse_weights(weights),
-        confidence=confidence,
-        false_alarm=false_alarm,
-        memory=memory,
-        subsystems=subsystems,
-    )
-    run([])  # a bad option is refused once, before any log is read
-    earlier = None if prior is None else run(read(prior))[-1]
-    refused = 0
-    for number, log in enumerate(logs, start=1):
-        try:
+            mapped_network(plant)  # a model with no map is refused before any work
+        run = functools.partial(
+            diagnose,
+            plant,
+            window=window,
+            faults=faults,
+            max_faults=max_faults,
+            fault_prior=fault_prior,
+            weights=hypotheses.parse_weights(weights),
+            confidence=confidence,
+            false_alarm=false_alarm,
+            memory=memory,
+            subsystems=subsystems,
+        )
+        run([])  # a bad option is refused once, before any log is read
+        earlier = None if prior is None else run(read(prior))[-1]
+
+        def examine(task: batches.Task) -> None:
+            log, ending = task
             table = read(log)
             with console.progress_bar(log.name) as progress:
                 result = run(table, prior=earlier, progress=progress)
-        except InputError as error:  # one bad log does not cost the others
-            console.complain(str(error))
-            refused += 1
-            continue
-        for remark in result.notes:
-            console.note(remark)
-        if as_json:
-            console.emit_json(found.to_dict() | {"log": str(log)} for found in result)
-        else:
-            summarise(result, table)
-        ending = f"-{number}-{log.stem}" * (len(logs) > 1)
-        if plot is not None:
-            from jaxres.report.diagnosis import plot_diagnoses
+            for remark in result.notes:
+                console.note(remark)
+            if as_json:
+                console.emit_json(found.to_dict() | {"log": str(log)} for found in result)
+            else:
+                summarise(result, table)
+            if plot is not None:
+                from jaxres.report.diagnosis import plot_diagnoses
 
-            path = plot.with_stem(plot.stem + ending)
-            plot_diagnoses(result, log.name, path)
-            console.note(f"wrote {path}")
-        if drawing is not None:
-            path = drawing.with_stem(drawing.stem + ending)
-            plot_candidates(plant, result[-1], log.name, path)
-            console.note(f"wrote {path}")
-        if report is not None:
-            from jaxres.report.log_page import write_log_report
+                path = plot.with_stem(plot.stem + ending)
+                plot_diagnoses(result, log.name, path)
+                console.note(f"wrote {path}")
+            if drawing is not None:
+                path = drawing.with_stem(drawing.stem + ending)
+                plot_candidates(plant, result[-1], log.name, path)
+                console.note(f"wrote {path}")
+            if report is not None:
+                from jaxres.report.log_page import write_log_report
 
-            path = report.with_stem(report.stem + ending)
-            write_log_report(plant, result, path, functools.partial(_moment, table))
-            console.note(f"wrote {path}")
-    if refused:
-        raise typer.Exit(2)
+                path = report.with_stem(report.stem + ending)
+                write_log_report(plant, result, path, functools.partial(_moment, table))
+                console.note(f"wrote {path}")
+
+        return examine
+
+    numbered = len(logs) > 1 and any((plot, drawing, report))
+    tasks = [batches.Task(log, f"-{n}-{log.stem}" * numbered) for n, log in enumerate(logs, 1)]
+    files = [MODELS.get(model, Path(model)), *([prior] if prior else [])]
+    if status := batches.examine_all(
+        prepare, tasks, ray=ray, resume=resume, settings=settings, files=files
+    ):
+        raise typer.Exit(status)
 
 
 def _moment(table: "Table", seconds: float) -> str:

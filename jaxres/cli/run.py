@@ -1,10 +1,13 @@
 """`jaxres run`: the closed loop against a simulated plant."""
 
+import math
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jaxres.cli import bus_options as on_bus
 from jaxres.cli import console
 from jaxres.cli.options import Json, Seed
 from jaxres.errors import InputError
@@ -13,6 +16,7 @@ if TYPE_CHECKING:
     from jaxres.runtime.record import Run
 
 _MOST_EVENTS_SHOWN = 30
+_SPEED_ON_A_BUS = 30.0
 
 
 def command(
@@ -39,6 +43,18 @@ def command(
     period: Annotated[float, typer.Option("--period", help="Seconds between rows.")] = 1.0,
     seed: Seed = 0,
     as_json: Json = False,
+    speed: Annotated[
+        float | None,
+        typer.Option("--speed", help="Keep to this many times real time: 30 with --bus."),
+    ] = None,
+    bus: on_bus.OptionalUrl = None,
+    wait: on_bus.Wait = 120,
+    vessel: on_bus.Vessel = "vessel",
+    fleet: on_bus.Fleet = "jaxres",
+    creds: on_bus.Creds = None,
+    tls_ca: on_bus.TlsCa = None,
+    tls_cert: on_bus.TlsCert = None,
+    tls_key: on_bus.TlsKey = None,
 ) -> None:
     """Fly a mission: diagnose, test, predict and reconfigure a simulated plant."""
     from jaxres.planning import read_mission
@@ -46,6 +62,10 @@ def command(
 
     if fmu and transient:
         raise InputError("--fmu and --transient do not go together: the FMU is a steady model")
+    if bus is not None and (no_action or no_prognosis):
+        raise InputError("with --bus, leave a module out by not starting its service")
+    if speed is not None and not 0 < speed < math.inf:
+        raise InputError(f"--speed: must be a number above 0, not {speed:g}")
     wanted = read_mission(mission)
     model = plant = wanted.load()
     check_folder(output)
@@ -53,7 +73,12 @@ def command(
         from jaxres.fmi import FmuPlant, fmu_plant
 
         plant = model if isinstance(model, FmuPlant) else fmu_plant(model)
-    with console.progress_bar("flying the mission") as progress:
+    with ExitStack() as stack:
+        remote = None
+        if bus is not None:
+            link = on_bus.link_to(bus, fleet, f"vessel.{vessel}", creds, tls_ca, tls_cert, tls_key)
+            remote = stack.enter_context(on_bus.voyaging(link, vessel, wait))
+        progress = stack.enter_context(console.progress_bar("flying the mission"))
         flown = run(
             wanted,
             model=model,
@@ -64,9 +89,12 @@ def command(
             seed=seed,
             window=window,
             period=period,
+            bus=remote,
+            speed=speed or (_SPEED_ON_A_BUS if remote else None),
+            vessel=vessel,
             progress=progress,
         )
-    deliver(flown, output, as_json=as_json)
+        deliver(flown, output, as_json=as_json)  # even if the bus is down by now
     if not flown.requirements_met:
         raise typer.Exit(3)
 

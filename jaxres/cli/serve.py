@@ -1,0 +1,113 @@
+"""`jaxres serve`: one module of the closed loop, as a service on NATS."""
+
+import contextlib
+import functools
+import hashlib
+import math
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Annotated, Literal
+
+import typer
+
+from jaxres import __version__
+from jaxres.cli import bus_options as on_bus
+from jaxres.errors import InputError
+
+
+def command(
+    role: Annotated[
+        Literal["diagnosis", "prognosis", "planner"],
+        typer.Argument(metavar="ROLE", help="diagnosis, prognosis or planner."),
+    ],
+    mission: Annotated[
+        str, typer.Argument(metavar="MISSION", help="A mission .toml. Its faults are never read.")
+    ],
+    bus: on_bus.Url,
+    transient: Annotated[
+        bool, typer.Option("--transient", help="Allow for inertia, valve travel and tanks.")
+    ] = False,
+    window_seconds: Annotated[
+        float, typer.Option("--window-seconds", help="How long the vessels' windows are.")
+    ] = 10.0,
+    lead: Annotated[
+        float | None,
+        typer.Option("--lead", help="Seconds from a window's end to its orders: one window's."),
+    ] = None,
+    batch: Annotated[
+        int, typer.Option("--batch", min=1, max=10_000, help="The most messages in a step.")
+    ] = 256,
+    max_bytes: Annotated[
+        int, typer.Option("--max-bytes", min=1, help="Set aside any message that is larger.")
+    ] = 512 * 1024,
+    verbose: Annotated[bool, typer.Option("--verbose", help="Log every batch.")] = False,
+    fleet: on_bus.Fleet = "jaxres",
+    creds: on_bus.Creds = None,
+    tls_ca: on_bus.TlsCa = None,
+    tls_cert: on_bus.TlsCert = None,
+    tls_key: on_bus.TlsKey = None,
+) -> None:
+    """Run diagnosis, prognosis or the planner as a service, until it is stopped."""
+    from jaxres.runtime.nats.logs import log, logging_as_json
+    from jaxres.runtime.nats.presence import Presence
+    from jaxres.runtime.nats.worker import Worker
+
+    lead = window_seconds if lead is None else lead
+    if not 0 < window_seconds < math.inf:
+        raise InputError(f"--window-seconds: must be above 0, not {window_seconds:g}")
+    if not 0 <= lead < math.inf:
+        raise InputError(f"--lead: must be 0 or more seconds, not {lead:g}")
+    link = on_bus.link_to(bus, fleet, f"service.{role}", creds, tls_ca, tls_cert, tls_key)
+    presence = Presence(role)
+    with logging_as_json(role, verbose=verbose):
+        with _until_signalled() as stop, link:
+            log("starting", version=__version__, mission=mission, bus=str(link.access), fleet=fleet)
+            link.start(presence.answer)  # before the slow imports, so that a plant knows to wait
+
+            from jaxres.planning import read_mission
+            from jaxres.runtime.loop import SERVICES, brief
+            from jaxres.runtime.nats.replay import readings_of
+            from jaxres.runtime.nats.warming import rehearse
+
+            wanted = read_mission(mission)
+            briefing = brief(
+                wanted, wanted.load(), transient=transient, window_seconds=window_seconds, lead=lead
+            )
+            service, plant = SERVICES[role](briefing), briefing.plant
+            names = plant.control_names, plant.fault_names, plant.sensor_names, len(wanted.lines)
+
+            def warm_up() -> Iterator[None]:
+                yield from rehearse(service, window_seconds)
+                presence.ready = True
+                log("ready")
+
+            Worker(
+                service,
+                link,
+                model=hashlib.sha256(ascii(names).encode()).hexdigest()[:16],
+                convert=functools.partial(readings_of, plant=plant),
+                batch=batch,
+                most_bytes=max_bytes,
+            ).run(stop, warm_up())
+        log("stopped")
+
+
+@contextlib.contextmanager
+def _until_signalled() -> Iterator[threading.Event]:
+    """End a block quietly on SIGTERM or Ctrl-C. A step may take long, and is safe to drop."""
+    stop = threading.Event()
+
+    def interrupt(*_: object) -> None:
+        stop.set()  # Python drops an exception that is raised in a finaliser
+        raise KeyboardInterrupt
+
+    before = {each: signal.signal(each, interrupt) for each in (signal.SIGTERM, signal.SIGINT)}
+    try:
+        yield stop
+    except BaseException:
+        if not stop.is_set():  # an interrupted import may turn it into any other error
+            raise
+    finally:
+        for each, handler in before.items():
+            signal.signal(each, handler)
