@@ -30,7 +30,7 @@ class Grid:
     >>> from jaxres.planning import read_mission
     >>> mission = read_mission("linear-leak")
     >>> grid = Grid.of(mission, mission.load())
-    >>> grid.levels[0].tolist(), grid.size
+    >>> grid.levels[-1].tolist(), grid.size
     ([0.035, 1.035, 2.035, 3.035, 4.035], 51200)
     """
 
