@@ -52,7 +52,9 @@ def run(options: Options) -> Section:
         f"sensors' noise. The simulated logs are diagnosed in windows of {_WINDOW} s with every "
         "fault as a candidate, and the JSON Lines go to prognosis as they are. The likeliest "
         f"fault's time to reach {_THRESHOLD} is predicted halfway from its onset, and scored on "
-        "the true leak's even where a look-alike is the likeliest.",
+        "the true leak's even where a look-alike is the likeliest. The exponential leak "
+        "is hidden by the noise until about ten windows before then. The priors were chosen with "
+        "these missions in view.",
         targets("both missions", np.concatenate(every), 1),
         [Table("Each mission", (*header, "true leak is the likeliest (%)"), rows)],
     )

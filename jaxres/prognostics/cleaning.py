@@ -35,7 +35,7 @@ class Cleaned(NamedTuple):
 def clean(readings: Readings) -> Cleaned:
     """Set outliers aside and take steps out."""
     outliers = np.zeros(readings.value.shape, dtype=bool)
-    if outliers.shape[1] < _FEWEST_POINTS:
+    if readings.value.shape[1] < _FEWEST_POINTS:
         return Cleaned(readings, outliers, outliers, np.zeros(outliers.shape))
     gaps = np.diff(readings.time, axis=1)
     spread = readings.weights() ** -0.5

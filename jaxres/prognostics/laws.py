@@ -58,7 +58,7 @@ def _linear(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
 
 def _exponential(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
     """The rate has grown by `bend` e-folds since the onset; a negative bend levels off."""
-    prior = {0: -10, 0.04: -2.5, 0.08: -0.5, 0.1: 0.2, 0.45: 0.7, 0.8: 2.2, 0.95: 7, 1: 20}
+    prior = {0: -10, 0.04: -2.5, 0.08: -0.5, 0.1: 0.08, 0.45: 0.55, 0.8: 2.2, 0.95: 7, 1: 20}
     bend = _through(quantiles[0], prior)
     bend = jnp.where(jnp.abs(bend) < 1e-6, 1e-6, bend)
     return jnp.expm1(jnp.minimum(bend * age, 60)) / bend
@@ -89,13 +89,14 @@ def _two_stage(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
     return (1 - late) * jnp.minimum(age, knee) + late * jnp.maximum(age - knee, 0)
 
 
+# A straight line needs little prior weight: with no parameter to pay for, it wins when it is right.
 DEFAULT_LAWS = (
-    GrowthLaw("linear", _linear, 0, 0.14),
-    GrowthLaw("exponential", _exponential, 1, 0.4),
-    GrowthLaw("power", _power, 1, 0.15, predates=True),
-    GrowthLaw("logarithmic", _logarithmic, 1, 0.08),
-    GrowthLaw("runaway", _runaway, 2, 0.18),
-    GrowthLaw("two-stage", _two_stage, 2, 0.05),
+    GrowthLaw("linear", _linear, 0, 0.04),
+    GrowthLaw("exponential", _exponential, 1, 0.46),
+    GrowthLaw("power", _power, 1, 0.19, predates=True),
+    GrowthLaw("logarithmic", _logarithmic, 1, 0.07),
+    GrowthLaw("runaway", _runaway, 2, 0.2),
+    GrowthLaw("two-stage", _two_stage, 2, 0.04),
 )
 
 # The levels at which a rate law is tabulated, as multiples of the growth seen so far.
@@ -147,7 +148,7 @@ def rate_law(
             t1=_PROGRESS[-1],
             dt0=None,
             y0=jnp.zeros(()),
-            stepsize_controller=diffrax.StepTo(_PROGRESS),
+            stepsize_controller=diffrax.StepTo(jnp.asarray(_PROGRESS)),
             saveat=diffrax.SaveAt(t0=True, steps=True),
             max_steps=len(_PROGRESS) - 1,
             adjoint=diffrax.ForwardMode(),

@@ -72,7 +72,7 @@ def _draw_coefficients(value: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def roll_out(
-    _: None,
+    no_constants: None,
     coefficients: Float[Array, "series terms draws"],
     recent: Float[Array, "series 2"],
     noise: Float[Array, " series"],
