@@ -57,9 +57,9 @@ def run(options: Options) -> Section:
             "its default settings. Our budget covers search and checking, and leaves out parsing, "
             "grounding and compilation, which takes several seconds once for each size class. "
             "Every problem is parsed and grounded; in domains with durative actions every "
-            f"{DURATIVE_STRIDE}th is tried. Files are well formed if kairos-planner reads them. Our "
-            "plan is valid if its validator accepts it, so a plan for files that it cannot read is "
-            "neither valid nor rejected."
+            f"{DURATIVE_STRIDE}th is tried. Files are well formed if kairos-planner reads them. "
+            "Our plan is valid if its validator accepts it, so a plan for files that it cannot "
+            "read is neither valid nor rejected."
         ),
         targets=[
             Target("well-formed problems that do not parse", both["unread"], at_most=0),

@@ -26,21 +26,21 @@ def run(options: Options) -> Section:
     for name in MISSIONS:
         mission = read_mission(name)
         with tempfile.TemporaryDirectory() as folder:
-            result = solve_pddl(*export_pddl(mission, folder))
+            result = solve_pddl(*export_pddl(mission, folder), budget=600)
         if result.plan is None:
             raise RuntimeError(f"{name}: {result.message}")
         ours, direct = score(mission, schedule_of(result.plan, mission)), plan(mission)
         figures = (direct.resilience, ours.resilience, result.plan.metric)
-        rows.append([name, *(round(each, 4) for each in figures), len(result.plan.actions)])
+        rows.append([name, *(round(each, 4) for each in figures), round(result.seconds, 1)])
         targets += [
             Target(f"{name}: resilience short of plan's", figures[0] - figures[1], at_most=0.01),
             Target(f"{name}: requirements broken", len(ours.violations), at_most=0),
         ]
-    header = ("mission", "jaxres plan", "through PDDL+", "the plan's own metric", "actions")
+    header = ("mission", "jaxres plan", "through PDDL+", "the plan's own metric", "search (s)")
     return Section(
         title="Missions through PDDL+",
         method=(
-            "Each mission is exported, and solved with the model attached and the default budget. "
+            "Each mission is exported, and solved with the model attached until plans stop improving. "
             "The plan's actions are turned into a schedule, which is scored just as that of "
             "`jaxres plan` is, by a replay that knows nothing of PDDL."
         ),

@@ -56,9 +56,9 @@ def run(options: Options) -> Section:
         method=(
             f"Both planners search for up to {SECONDS:g} s on the largest problem of each public "
             "domain without durative actions, with their heuristics on, and go on past the first "
-            f"plan. A search is wide if kairos-planner generates {WIDE:,} states or more. Rates are "
-            "successors generated, duplicates included, for each second of processor time on all "
-            "cores. Compilation is apart; problems of one size class share it."
+            f"plan. A search is wide if kairos-planner generates {WIDE:,} states or more. Rates "
+            "are successors generated, duplicates included, for each second of processor time on "
+            "all cores. Compilation is apart; problems of one size class share it."
         ),
         targets=[
             Target(

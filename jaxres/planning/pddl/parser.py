@@ -190,6 +190,7 @@ def _constraint(given: Node, scope: Scope) -> Formula:
     if node.head == "forall":
         parameters, inner = scope.within(operands(node, 2)[0])
         return Term("forall", (parameters, _constraint(node[2], inner)))
-    if node.head != "always":
-        raise unsupported(node, f"the constraint {quoted(node)}, unlike (always ...),")
-    return scope.condition(*operands(node, 1))
+    if node[:2] == ["at", "end"]:
+        raise unsupported(node, "the constraint (at end ...)")
+    # Some planners take a bare condition to hold always.
+    return scope.condition(operands(node, 1)[0] if node.head == "always" else node)

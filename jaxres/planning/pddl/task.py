@@ -167,7 +167,11 @@ class Task:
     def watches(self) -> tuple[Watch, ...]:
         """The switches, and where an action or the goal may become possible."""
         wanted = [self.goal, *(action.condition for action in self.actions)]
-        chances = [] if self.attached_outputs else [w for c in wanted for w in self._watches(c)]
+        # The rest of such a condition may be made true at that instant, so it is no guard.
+        comparisons = [part for condition in wanted for part in parts(condition, COMPARISONS)]
+        chances = (
+            [] if self.attached_outputs else [w for c in comparisons for w in self._watches(c)]
+        )
         return tuple(dict.fromkeys([*self.switches, *chances]))
 
     def _watches(

@@ -1,0 +1,6 @@
+(define (problem house) (:domain lamps)
+  (:objects a b c - lamp)
+  (:init (wired hall a) (wired a b) (wired b c) (wired hall c) (= (cost) 0)
+    (= (price hall) 1) (= (price a) 2) (= (price b) 4) (= (price c) 8))
+  (:goal (done))
+  (:metric minimize (cost)))
