@@ -104,6 +104,7 @@ class Search:
         )
         tests, costs = starts.compose(library, problem, counts, self.starts)
         if travel.continuous.any():
+            tests = starts.diversify(tests, library, random)
             iterations = np.int32(max(_ITERATIONS * self.effort, 1))
             tests, costs = Kernel(climbing.climb, model)(problem, tests, counts, iterations)
         best = tests[costs.argmin()]

@@ -126,3 +126,17 @@ def compose(
             for part in (options, grams, disturbances, breaches)
         )
     return places[chosen], costs
+
+
+def diversify(tests: np.ndarray, library: Library, random: np.random.Generator) -> np.ndarray:
+    """Complete the last third of the tests at random instead, from settings that keep the limits.
+
+    The survey sees one setting at a time, so it misses what only a combination can show.
+    """
+    breach = library.found.burden.breach
+    allowed, count = np.flatnonzero(breach <= breach.min()), len(tests) // 3
+    tests = tests.copy()
+    if len(allowed):
+        drawn = random.choice(allowed, (count, tests.shape[1] - 1))
+        tests[len(tests) - count :, 1:] = library.places[drawn]
+    return tests
