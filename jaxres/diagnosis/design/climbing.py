@@ -118,7 +118,7 @@ def _gram(problem: Problem, at: _Linearised, counts: Array) -> Array:
 
 def survey(model: Model, problem: Problem, places: Float[Array, "settings controls"]) -> Survey:
     """What each setting would show and cost, with the rivals linearised where they stand."""
-    guess = jnp.zeros((len(places), len(problem.truth), model.response.state_size))
+    guess = jnp.zeros((len(places), len(problem.truth), model.response.plant.state_size))
     at = _linearise(model, problem, places, problem.progress, guess)
     singly = jax.tree.map(lambda part: part[:, None], at)
     gram = jnp.zeros((len(places), 0))

@@ -83,8 +83,8 @@ class Search:
         self, problem: Problem, parents: np.ndarray, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The best test's distinct settings as places, and its rows."""
-        plant, travel = self.scene.plant, problem.travel
-        model = climbing.Model(Solved(plant.for_fitting()), Fitter.of(plant).warp, self.refits)
+        plant, travel, fitter = self.scene.plant, problem.travel, Fitter.of(self.scene.plant)
+        model = climbing.Model(Solved(fitter.fitting_plant), fitter.warp, self.refits)
         levels = {
             at: self.safeguards.levels[name]
             for at, name in enumerate(plant.control_names)
