@@ -50,5 +50,8 @@ def with_biases(plant: Plant) -> Plant:
     if isinstance(plant, _Biased):
         return plant
     reaches = {sensor.name + SUFFIX: _RANGE_IN_NOISES * sensor.noise for sensor in plant.sensors}
-    biases = tuple(Fault(name, 0.0, -reach, reach, "bias") for name, reach in reaches.items())
+    biases = tuple(
+        Fault(name, 0.0, -reach, reach, "bias", proportional=True)
+        for name, reach in reaches.items()
+    )
     return _Biased(plant, plant.controls, plant.faults + biases, plant.sensors)

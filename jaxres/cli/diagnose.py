@@ -67,11 +67,12 @@ def command(
         from jaxres.diagnosis import diagnose
         from jaxres.loading import load
 
-        plant = hypotheses.suspecting(load(model, time=time), faults, bias)
+        loaded = load(model, time=time)
+        plant = hypotheses.suspecting(loaded, faults, bias)
         if drawing is not None:
             from jaxres.report.network_map import mapped_network, plot_candidates
 
-            mapped_network(plant)  # a model with no map is refused before any work
+            mapped_network(loaded)  # a model with no map is refused before any work
         run = functools.partial(
             diagnose,
             plant,
@@ -107,7 +108,7 @@ def command(
                 console.note(f"wrote {path}")
             if drawing is not None:
                 path = drawing.with_stem(drawing.stem + ending)
-                plot_candidates(plant, result[-1], log.name, path)
+                plot_candidates(loaded, result[-1], log.name, path)
                 console.note(f"wrote {path}")
             if report is not None:
                 from jaxres.report.log_page import write_log_report

@@ -29,6 +29,7 @@ class Lanes(NamedTuple):
     targets: Float[Array, "lanes sensors"]
     weights: Float[Array, "lanes sensors"] | Float[Array, "lanes sensors sensors"]
     shared: Float[Array, "lanes sensors unknowns"]
+    guess: Float[Array, "lanes state"]
     fit: Int[Array, " lanes"]
 
 
@@ -66,8 +67,11 @@ def minimise(
     which: Int[Array, "fits chosen"],
     starts: Float[Array, "fits starts chosen"],
     budget: Int[Array, "2"],
-) -> tuple[Optimum, Float[Array, "lanes 1+chosen sensors"]]:
-    """Try `budget[0]` starts, then take up to `budget[1]` steps from the best of them."""
+) -> tuple[Optimum, Float[Array, "lanes 1+chosen sensors"], Float[Array, "lanes state"]]:
+    """Try `budget[0]` starts, then take up to `budget[1]` steps from the best of them.
+
+    Beside the optimum come each lane's readings and slopes there, and its solver's last state.
+    """
     response, warp = model
     (count, chosen), sensors = which.shape, lanes.targets.shape[1]
     known = jnp.maximum(which, 0)
@@ -101,8 +105,7 @@ def minimise(
     nowhere = jnp.zeros((count, chosen))
     unseen = jnp.zeros((count, chosen + 1, chosen + 1)).at[:, 0, 0].set(jnp.inf)
     best = _Point(starts[:, 0], nowhere, unseen, jnp.full((chosen + 1, count, sensors), jnp.nan))
-    guess = jnp.zeros((count, response.state_size))
-    begun = _Search(best, nowhere, jnp.zeros(count), jnp.ones(count), guess, jnp.int32(0))
+    begun = _Search(best, nowhere, jnp.zeros(count), jnp.ones(count), lanes.guess, jnp.int32(0))
     end = lax.while_loop(unfinished, advance, begun)
 
     misfit, pull, curvature = _parts(end.best.gram)
@@ -114,12 +117,12 @@ def minimise(
         sizes=warp.size(known, progress),
         progress=progress,
         misfit=jnp.where(trusted, misfit - end.gain, misfit),
-        pull=jnp.where(trusted[:, None], pull - _times(curvature, step), 0.0),
+        pull=jnp.where(trusted[:, None] | (budget[1] == 0), pull - _times(curvature, step), 0.0),
         curvature=curvature,
         settled=trusted | (end.stride <= _LEAST_STRIDE),
         linearised_at=end.best.sizes,
     )
-    return optimum, end.best.curves.transpose(1, 0, 2)
+    return optimum, end.best.curves.transpose(1, 0, 2), end.guess
 
 
 def _is_small(gain: Array, misfit: Array) -> Array:

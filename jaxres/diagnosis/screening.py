@@ -20,12 +20,13 @@ from jaxres.plant import Plant
 
 _SENSORS_IN_A_PASS = 40
 _SLOPES_KEPT = 4_000_000
-_HOPELESS = np.log(1e-5)  # odds against the leader
-_CURVATURE = 0.05  # the share of the leader's gain by which a first-order fit may be off
+_FIRST_WAVE = 24
+_HOPELESS = np.log(1e-4)  # odds against the leader
+_DOUBT = 0.05  # the share of its gain by which one step's promise may fall short of the truth
 
 
 class Shortlist(NamedTuple):
-    """`sizes` are the first-order fits, or None where a fault may be far from linear.
+    """`sizes` are rough fits, or None where a fault may be far from linear.
 
     A fault that is not `hopeful` stands no chance alone, but may still be one of a pair.
     """
@@ -55,7 +56,7 @@ def shortlist(
         )
     )
     listed = np.empty((count, SHORTLIST), int)
-    sizes, hopeful = np.empty(listed.shape), np.empty(listed.shape, bool)
+    sizes, gains = np.empty(listed.shape), np.empty(listed.shape)
     for window in range(count):
         pull, curvature = _normal_equations(_known[fitter], windows, window, healthy, faults)
         change = np.clip(pull / curvature, down, up)
@@ -63,11 +64,57 @@ def shortlist(
         log_weight = gain + hypotheses.log_odds[faults]
         best = np.sort(np.argsort(-log_weight, kind="stable")[:SHORTLIST])
         listed[window], sizes[window] = faults[best], (nominal + change)[best]
-        least = max(log_weight.max(), 0) + _HOPELESS - _CURVATURE * gain.max()
-        hopeful[window] = log_weight[best] >= min(least, log_weight.max())
+        gains[window] = gain[best]
     if not fitter.proportional[listed].all():
         return Shortlist(listed)
-    return Shortlist(listed, sizes, hopeful)
+    odds = hypotheses.log_odds[listed]
+    return Shortlist(listed, *_try_out(fitter, windows, listed, sizes, odds, gains, healthy))
+
+
+def _try_out(
+    fitter: Fitter,
+    windows: Groups,
+    listed: np.ndarray,
+    sizes: np.ndarray,
+    log_odds: np.ndarray,
+    gains: np.ndarray,
+    healthy: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Better sizes, and which faults are hopeful, from one solve of each that is worth it.
+
+    The leaders go first. They show how far first-order fits are off, and so who else has a chance.
+    """
+    unfitted, linear = windows.misfit(healthy), gains + log_odds
+    promised, doubt = np.full(listed.shape, -np.inf), np.zeros(listed.shape)
+
+    def solve(chosen: np.ndarray) -> None:
+        if not chosen.any():
+            return
+        window, which = chosen.nonzero()[0], listed[chosen]
+        at = fitter.fit(windows, window, which[:, None], sizes[chosen, None, None], steps=0).optimum
+        progress, pull, curvature = at.progress[:, 0], at.pull[:, 0], at.curvature[:, 0, 0]
+        step = np.clip(pull / curvature, -progress, 1 - progress)
+        gain = step * (pull - curvature * step / 2)
+        solved = np.isfinite(at.misfit)  # the others are left to the full fit
+        sizes[chosen] = np.where(
+            solved, fitter.warp.size(which, progress + step), sizes[chosen] / 4
+        )
+        reached = (unfitted[window] - at.misfit) / 2 + gain + log_odds[chosen]
+        promised[chosen] = np.where(solved, reached, -np.inf)
+        doubt[chosen] = np.where(solved, _DOUBT * gain, np.inf)
+
+    def contenders(weights: np.ndarray) -> np.ndarray:
+        leader = (promised - doubt).max(axis=1, keepdims=True)
+        return weights > np.maximum(leader, 0) + _HOPELESS
+
+    place = (-linear).argsort(axis=1, kind="stable").argsort(axis=1)
+    first = (place == 0) | (place < _FIRST_WAVE) & (linear + gains > _HOPELESS)
+    solve(first)
+    errors = np.where(np.isfinite(promised), promised - linear, np.nan)
+    most, least = (extreme.reduce(errors, axis=1, keepdims=True) for extreme in (np.fmax, np.fmin))
+    solve(~first & (contenders(linear + most + (most - least) / 4) | np.isnan(most)))
+    failed = np.isinf(doubt)
+    return sizes, (place == 0) | failed | contenders(promised + np.where(failed, 0, doubt))
 
 
 def _normal_equations(

@@ -6,5 +6,5 @@ HEAD_FLOW_PER_HORSEPOWER = 8.814
 SHUT_SLOPE = 1e8
 OPEN_SLOPE = 1e-6
 
-CREEP = 1e-5  # also what a check valve lets back before it shuts
+CREEP = 1e-6  # also what a check valve lets back before it shuts
 ABSURD_HEAD = 1e4
