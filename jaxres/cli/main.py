@@ -1,5 +1,6 @@
 """The `jaxres` command: finds the subcommand, and turns errors into messages and exit statuses."""
 
+import gc
 import io
 import os
 import signal
@@ -102,4 +103,8 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
     # Unwind on SIGTERM as on Ctrl-C, so that partial files and workers are cleared away.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    sys.exit(run(sys.argv[1:]))
+    # Importing and tracing make a million objects that stay; searching them for cycles is wasted.
+    gc.set_threshold(200_000, 20, 20)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

@@ -124,6 +124,7 @@ def _run(
     """Every window's verdict and candidates, and how many of its rows the plant could not solve."""
     fitter, sensors = Fitter.of(plant), len(plant.sensors)
     values_in_a_row = (hypotheses.fitted + 4) * 3 * sensors + 3 * len(fitter.nominal)
+    values_in_a_row += 2 * plant.state_size
     values_in_a_row += fitter.error_values * 4
     judged = []
     done, total = 0, sum(len(cut.first) for cut in cuts)

@@ -1,7 +1,10 @@
 """Runs any number of fits of a plant's faults: packs them into chunks, and shares what it can."""
 
+import dataclasses
+import functools
 import threading
 from collections import OrderedDict
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,7 +24,7 @@ _MOST_STEPS = 30
 _TABLE_LANES = 2048
 _TABLE_VALUES = 4_000_000
 _ERROR_VALUES = 40_000
-_FITS_TO_REPAY_A_TABLE = 48  # of each fault
+_FITS_FOR_A_TABLE, _ROWS_FOR_A_TABLE = 48, 500  # at one operating point, to repay the making
 _TABLES_KEPT = _FITTERS_KEPT = 8
 
 
@@ -106,13 +109,17 @@ class Fitter:
     def predict(
         self, inputs: np.ndarray, which: np.ndarray, sizes: np.ndarray, like: Whitened
     ) -> Float[np.ndarray, "rows 2 sensors"]:
-        """Readings and slopes with one fault set in each row (-1 for none); NaN where it fails.
+        """Readings and slopes with one fault set in each row (-1 for none); NaN where it fails."""
+        return np.concatenate([curves for curves, _ in self._solve(inputs, which, sizes, like)])
 
-        This is a fit with no steps, on arrays shaped `like` the data's, to share its compiled code.
-        """
+    def _solve(
+        self, inputs: np.ndarray, which: np.ndarray, sizes: np.ndarray, like: Whitened
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Curves and states by chunk: fits of no steps, shaped `like` the data's to share code."""
         size, budget = self.lanes, np.array([1, 0], np.int32)
         blank = [
-            np.zeros((size, *part.shape[1:])) for part in (like.targets, like.weights, like.shared)
+            np.zeros((size, *part.shape[1:]))
+            for part in (like.targets, like.weights, like.shared, like.states)
         ]
 
         def chunk(at: int) -> tuple:
@@ -123,8 +130,9 @@ class Fitter:
             starts = np.repeat(starts[:, None, None], MOST_STARTS, axis=1)
             return lanes, faults[:, None].astype(np.int32), starts, budget
 
-        results = self._minimise.map(chunk, range(0, len(inputs), size))
-        return np.concatenate([curves for _, curves in results])[: len(inputs)]
+        firsts = range(0, len(inputs), size)
+        for at, (_, curves, states) in zip(firsts, self._minimise.map(chunk, firsts), strict=True):
+            yield curves[: len(inputs) - at], states[: len(inputs) - at]
 
     def fit(
         self,
@@ -145,24 +153,19 @@ class Fitter:
         first_lane = np.cumsum(counts) - counts
         curves = np.empty((counts.sum(), 1 + chosen, len(self.noise)))
 
+        def chunk(fits: np.ndarray, size: int, width: int, warm: bool) -> tuple:
+            places = pad(fits, size)  # spare places repeat the last fit
+            return _lanes(groups, group[places], width, warm), which[places], starts[places], budget
+
         for kernel, size, members in self._routes(groups, group, which):
             width = int(counts[members[0]])
             size = max(size, 1 << (width - 1).bit_length())
-            room, spare = divmod(size, width)
-            fit_of_lane = np.arange(size, dtype=np.int32) // width
-
-            def chunk(fits: np.ndarray) -> tuple:
-                # Spare places repeat the last fit; spare lanes have no weight.
-                places = pad(fits, size)  # noqa: B023
-                at = groups.first_lane[group[places[fit_of_lane]]] + np.arange(size) % width  # noqa: B023
-                data = [groups.targets[at], groups.weights[at], groups.shared[at]]
-                for part in data:
-                    part[size - spare :] = 0  # noqa: B023
-                lanes = Lanes(groups.data.inputs[groups.lane_row[at]], *data, fit_of_lane)  # noqa: B023
-                return lanes, which[places], starts[places], budget
-
+            room = size // width
+            prepare = functools.partial(
+                chunk, size=size, width=width, warm=kernel is self._minimise
+            )
             batches = [members[at : at + room] for at in range(0, len(members), room)]
-            for fits, (found, lanes) in zip(batches, kernel.map(chunk, batches), strict=True):
+            for fits, (found, lanes, _) in zip(batches, kernel.map(prepare, batches), strict=True):
                 for whole, part in zip(optimum, found, strict=True):
                     whole[fits] = part[: len(fits)]
                 rows = (first_lane[fits, None] + np.arange(width)).ravel()
@@ -178,27 +181,26 @@ class Fitter:
         left = np.ones(len(group), bool)
         steady = np.flatnonzero(counts == 1)
         small = self._paces.shape[0] * TABLE_CELLS * len(self.noise) <= _TABLE_VALUES
-        if small and which.shape[1] == 1 and len(steady) >= _FITS_TO_REPAY_A_TABLE:
+        if small and which.shape[1] == 1 and len(steady) >= _FITS_FOR_A_TABLE:
             rows = groups.lane_row[groups.first_lane[group[steady]]]
             points, fits = np.unique(groups.data.point[rows], return_counts=True)
-            for point in points[fits >= _FITS_TO_REPAY_A_TABLE]:
-                here = groups.data.point[rows] == point
-                table = self._table(groups.data, rows[here.argmax()], which[steady[here], 0])
-                if table is not None:
+            for point in points[fits >= _FITS_FOR_A_TABLE]:
+                # The data decide this, not the cache, so that an answer owes nothing to past calls.
+                if np.count_nonzero(groups.data.point == point) >= _ROWS_FOR_A_TABLE:
+                    here = groups.data.point[rows] == point
+                    table = self._table(groups.data, rows[here.argmax()], which[steady[here], 0])
                     routes.append((table, _TABLE_LANES, steady[here]))
                     left[steady[here]] = False
         for count in np.unique(counts[left]):
             routes.append((self._minimise, self.lanes, np.flatnonzero(left & (counts == count))))
         return routes
 
-    def _table(self, data: Whitened, row: int, wanted: np.ndarray) -> Kernel | None:
-        """The kernel that looks these fits up at a row's operating point, if it is worth making."""
+    def _table(self, data: Whitened, row: int, wanted: np.ndarray) -> Kernel:
+        """The kernel that looks these fits up at a row's operating point."""
         faults, key = np.flatnonzero(np.bincount(wanted)), int(data.point[row])
         with self._lock:
             if key in self._tables and np.isin(faults, self._tables[key][0]).all():
                 return self._tables[key][1]
-            if len(wanted) < _FITS_TO_REPAY_A_TABLE * len(faults):
-                return None
             values = np.zeros((2, len(self.low), TABLE_CELLS + 1, len(self.noise)))
             swept = self._sweep(data.inputs[row], faults, TABLE_CELLS, data)
             values[:, faults] = swept.transpose(2, 0, 1, 3)
@@ -227,9 +229,11 @@ class Fitter:
         point = operating_points(inputs, ~np.isnan(readings))
         first, back = distinct(point)
         error = error or self.model_error(inputs)
-        data = Whitened.of(inputs, point, readings, self.noise, error)
-        none = np.full(len(first), -1)
-        predicted = self.predict(inputs[first], none, np.zeros(len(first)), data)[:, 0]
+        cold = np.zeros((len(first), self.plant.state_size))
+        data = Whitened.of(inputs, point, readings, self.noise, error, (cold, back))
+        solved = self._solve(inputs[first], np.full(len(first), -1), np.zeros(len(first)), data)
+        curves, states = map(np.concatenate, zip(*solved, strict=True))
+        data, predicted = dataclasses.replace(data, states=states), curves[:, 0]
         healthy, unknown = predicted[back], np.isnan(predicted)
         if not (unknown & data.used[first]).any():
             return data, healthy, np.zeros(len(inputs), bool)
@@ -239,7 +243,24 @@ class Fitter:
         readings = np.where(unknown, np.nan, readings)
         point = operating_points(inputs, ~np.isnan(readings))
         lost = failed & data.used.any(axis=1)
-        return Whitened.of(inputs, point, readings, self.noise, error), healthy, lost
+        return (
+            Whitened.of(inputs, point, readings, self.noise, error, (states, back)),
+            healthy,
+            lost,
+        )
+
+
+def _lanes(groups: Groups, group: np.ndarray, width: int, warm: bool) -> Lanes:
+    """As many lanes as there are places in `group`, `width` for each fit that there is room for."""
+    fit, lane = np.divmod(np.arange(len(group), dtype=np.int32), np.int32(width))
+    at, data = groups.first_lane[group[fit]] + lane, groups.data
+    weighed = [groups.targets[at], groups.weights[at], groups.shared[at]]
+    for part in weighed:
+        part[len(group) // width * width :] = 0  # spare lanes count for nothing
+    rows = groups.lane_row[at]
+    if not warm:  # a table needs neither inputs nor a guess
+        return Lanes(np.zeros((len(at), 0)), *weighed, np.zeros((len(at), 0)), fit)
+    return Lanes(data.inputs[rows], *weighed, data.states[data.state_of[rows]], fit)
 
 
 def _model_error(plant: Plant, inputs: Array) -> ModelError | None:

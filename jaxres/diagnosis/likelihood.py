@@ -45,6 +45,9 @@ class Whitened:
     weights: np.ndarray
     targets: Float[np.ndarray, "rows sensors"]
     shared: Float[np.ndarray, "rows sensors unknowns"]
+    # The solver's healthy states, from which fits start, and each row's place among them.
+    states: Float[np.ndarray, "points state"]
+    state_of: Int[np.ndarray, " rows"]
 
     @classmethod
     def of(
@@ -54,6 +57,7 @@ class Whitened:
         readings: np.ndarray,
         noise: np.ndarray,
         error: ModelError | None,
+        states: tuple[np.ndarray, np.ndarray],
     ) -> "Whitened":
         used = ~np.isnan(readings)
         weights, shared = used / noise, np.zeros((*readings.shape, 0))
@@ -65,7 +69,7 @@ class Whitened:
                 weights = np.linalg.inv(np.linalg.cholesky(covariance)) * weights[:, None, :]
             shared = _weigh(weights, shared)
         targets = _weigh(weights, np.where(used, readings, 0.0)[..., None])[..., 0]
-        return cls(inputs, point, used, weights, targets, shared)
+        return cls(inputs, point, used, weights, targets, shared, *states)
 
     def whiten(self, rows: np.ndarray, values: Float[np.ndarray, "*rows n sensors"]) -> np.ndarray:
         """Whiten `n` vectors of sensor values for each of `rows`."""

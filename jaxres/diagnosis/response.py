@@ -24,10 +24,6 @@ class Solved(eqx.Module):
 
     plant: Plant
 
-    @property
-    def state_size(self) -> int:
-        return self.plant.state_size
-
     def __call__(
         self,
         inputs: Float[Array, "lanes controls+faults"],
@@ -60,10 +56,6 @@ class Tabulated(eqx.Module):
     span: Float[Array, " faults"]
     readings: Float[Array, "faults nodes sensors"]
     slopes: Float[Array, "faults nodes sensors"]
-
-    @property
-    def state_size(self) -> int:
-        return 0
 
     def __call__(self, inputs: Array, which: Array, sizes: Array, guess: Array) -> Prediction:
         fault, edges = which[:, 0], jnp.asarray(nodes(TABLE_CELLS))
