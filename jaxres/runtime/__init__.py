@@ -3,14 +3,6 @@
 Names are loaded on first use, so that a client that only needs the messages never loads JAX.
 """
 
-from importlib import import_module
-from typing import Any
+import lazy_loader
 
-_HOMES = {"Run": "record", "run": "loop"}
-__all__ = sorted(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'jaxres.runtime' has no attribute {name!r}")
-    return getattr(import_module(f"jaxres.runtime.{_HOMES[name]}"), name)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,2 @@
+from .loop import run as run
+from .record import Run as Run
