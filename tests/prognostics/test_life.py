@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxres import InputError
-from jaxres.prognostics import History, Series, forecast, init, prognose, step
+from jaxres.prognostics import DEFAULT_LAWS, History, Series, forecast, init, prognose, step
 
 TIME = np.arange(0, 490, 10.0)
 
@@ -22,8 +22,14 @@ def medians(series, **options):
     return np.array([life.median for life in prognose(series, **{"threshold": 0.8} | options)])
 
 
-def test_intervals_are_calibrated_and_as_tight_as_least_squares():
-    lives = prognose(fleet(TIME / 1200, count=100), threshold=0.8)
+def assert_near(lives, truth):
+    """No bias, though noise may make a single series look bent."""
+    assert np.median(lives) == pytest.approx(truth, rel=0.03)
+    assert lives == pytest.approx(truth, rel=0.2)
+
+
+def test_the_linear_law_is_calibrated_and_as_tight_as_least_squares():
+    lives = prognose(fleet(TIME / 1200, count=100), threshold=0.8, laws=DEFAULT_LAWS[:1])
     low, high = np.array([life.interval for life in lives]).T
     assert 0.84 <= np.mean((low <= 480) & (high >= 480)) <= 0.99
     exact = 3.29 * 1200 * 0.005 * np.sqrt(1 / 49 + 720**2 / np.sum((TIME - 240) ** 2))
@@ -113,14 +119,14 @@ def test_a_threshold_beyond_the_bounds_is_never_reached():
 def test_outliers_are_left_out(where, size):
     values = TIME / 1200
     values[where] += size
-    assert medians(fleet(values, count=8)) == pytest.approx(480, rel=0.06)
+    assert_near(medians(fleet(values, count=8)), 480)
 
 
 @pytest.mark.parametrize("at", [50, 250, 465])
 @pytest.mark.parametrize("size", [0.15, -0.1])
 def test_a_step_moves_the_level_but_not_the_rate(at, size):
     lives = medians(fleet(TIME / 1200 + size * (at < TIME), count=8))
-    assert lives == pytest.approx(480 - 1200 * size, rel=0.1)
+    assert_near(lives, 480 - 1200 * size)
 
 
 def test_a_repair_starts_a_new_life():

@@ -97,8 +97,8 @@ def test_a_band_and_a_function_match_root_finding(fuel):
 
 def test_faults_that_grow_together(fuel):
     fed = Requirement(fuel, bands={"flow_7": (0.7, 1.3)})
-    truth = time_of_shortfall(fuel, lambda time: {"leak_5": time / 1200, "leak_3": time / 2000})
-    both = [leak(), leak("leak_3", 2000)]
+    truth = time_of_shortfall(fuel, lambda time: {"leak_5": time / 1200, "leak_3": time / 1250})
+    both = [leak(), leak("leak_3", 1250)]
     lives = prognose(both, requirement=fed, together=True)
     assert [life.median for life in lives] == pytest.approx([truth] * 2, rel=0.005)
     assert min(life.median for life in prognose(both, requirement=fed)) > 1.02 * truth
