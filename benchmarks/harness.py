@@ -72,13 +72,20 @@ def first_and_best(work: Callable[[], Any], repeats: int = 3) -> tuple[float, fl
     return seconds(work), min(seconds(work) for _ in range(repeats))
 
 
-def process(*arguments: object, stdout: IO | int = subprocess.DEVNULL) -> tuple[float, float]:
-    """Run `python ARGUMENTS` to its end: its wall time in seconds, and its peak memory in MB."""
+def process(
+    *arguments: object, stdout: IO | int = subprocess.DEVNULL, status: int = 0
+) -> tuple[float, float]:
+    """Run `python ARGUMENTS` to its end: its wall time in seconds, and its peak memory in MB.
+
+    It must end with this exit `status`.
+    """
     # Linux counts the parent's memory in a child's peak, so a small parent stands between.
     report, report_end = os.pipe()
     command = [sys.executable, "-S", "-c", _MEASURE, str(report_end), *map(str, arguments)]
-    subprocess.run(command, stdout=stdout, pass_fds=[report_end], cwd=ROOT, check=True)
+    ended = subprocess.run(command, stdout=stdout, pass_fds=[report_end], cwd=ROOT, check=False)
     os.close(report_end)
+    if ended.returncode != status:
+        raise RuntimeError(f"{arguments} ended with status {ended.returncode}, not {status}")
     with os.fdopen(report) as figures:
         wall, kilobytes = map(float, figures.read().split())
     return wall, kilobytes / 1024
@@ -87,7 +94,8 @@ def process(*arguments: object, stdout: IO | int = subprocess.DEVNULL) -> tuple[
 _MEASURE = """
 import os, resource, subprocess, sys, time
 began = time.perf_counter()
-subprocess.run([sys.executable, *sys.argv[2:]], check=True)
+status = subprocess.run([sys.executable, *sys.argv[2:]]).returncode
 wall, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
 os.write(int(sys.argv[1]), f"{wall} {peak}".encode())
+sys.exit(status)
 """

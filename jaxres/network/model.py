@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -64,12 +64,22 @@ class Network(Spec):
         ends = (node for link in self.links.values() for node in (link.start, link.end))
         return tuple(node for node in dict.fromkeys(ends) if node not in self.boundaries)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _is_within_the_limit(cls, data: Any) -> Any:
+        tables = (
+            (data.get(table) for table in (*_LINK_TABLES, "leaks"))
+            if isinstance(data, dict)
+            else ()
+        )
+        size = sum(len(table) for table in tables if isinstance(table, dict))
+        limits.enforce(size, limits.NETWORK_LINKS, "parts", "the network")
+        return data
+
     @model_validator(mode="after")
     def _is_sound(self) -> Self:
         if not self.links:
             raise ValueError("the network has no pump, pipe or valve")
-        size = len(self.links) + len(self.leaks)
-        limits.enforce(size, limits.NETWORK_LINKS, "parts", "the network")
         self._check_names()
         self._check_references()
         self._check_paths()
