@@ -63,8 +63,8 @@ def examine_all(
 
     The results depend on the `settings` and the `files`, and on nothing else but the logs.
     """
-    examine = prepare()  # a bad model or option is refused once, before any worker starts
     if ray is None and resume is None:
+        examine = prepare()
         return max(_attempt(examine, task) for task in tasks)
     from jaxres.runtime.fleet.journal import Journal, keep, recall
 
@@ -77,7 +77,7 @@ def examine_all(
         )
     unkept: dict[int, Printed] = {}
     status = 0
-    with contextlib.closing(_results(prepare, examine, dict(left), ray)) as results:
+    with contextlib.closing(_results(prepare, dict(left), ray)) as results:
         for at in range(len(tasks)):
             with console.progress_bar("logs") as progress:
                 while at in left:
@@ -88,7 +88,7 @@ def examine_all(
                     else:
                         keep(places[finished], printed)
                     progress(len(tasks) - len(left), len(tasks))
-            printed = unkept.pop(at, None) or recall(places[at]) or _captured(examine, tasks[at])
+            printed = unkept.pop(at, None) or recall(places[at]) or _captured(prepare(), tasks[at])
             sys.stderr.write(printed.err)
             print(printed.out, end="", flush=True)
             status = max(status, printed.status)
@@ -98,21 +98,26 @@ def examine_all(
 
 
 def _results(
-    prepare: Callable[[], Examine], examine: Examine, tasks: dict[int, Task], address: str | None
+    prepare: Callable[[], Examine], tasks: dict[int, Task], address: str | None
 ) -> Generator[tuple[int, "Printed"], None, None]:
     from jaxres.runtime.fleet import cluster
     from jaxres.runtime.fleet.journal import Printed
 
     if address is None:
+        examine = prepare()
         yield from ((at, _captured(examine, task)) for at, task in tasks.items())
         return
+    # JAX is not started here first: Ray forks, which is not safe beside JAX's threads.
     with cluster.connected(address, most_workers=len(tasks)) as ray:
-        for at, result in cluster.spread(ray, functools.partial(_capturing, prepare), tasks):
-            if isinstance(result, JaxresError):
-                result = Printed(
-                    err=f"error: {console.plain(f'{tasks[at].log}: {result}')}\n", status=1
-                )
-            yield at, result
+        try:
+            for at, result in cluster.spread(ray, functools.partial(_capturing, prepare), tasks):
+                if isinstance(result, JaxresError):
+                    complaint = console.plain(f"error: {tasks[at].log}: {result}\n")
+                    result = Printed(err=complaint, status=1)
+                yield at, result
+        except cluster.Unprepared:
+            prepare()  # a bad model or option is refused as it is without Ray
+            raise
 
 
 def _attempt(examine: Examine, task: Task) -> int:

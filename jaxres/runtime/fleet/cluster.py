@@ -3,8 +3,10 @@
 import functools
 import logging
 import os
+import re
 import secrets
 import signal
+import socket
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from itertools import islice
@@ -19,6 +21,7 @@ Key, Item, Result = TypeVar("Key"), TypeVar("Item"), TypeVar("Result")
 
 _RETRIES = 2  # after a worker dies, which need not be its item's doing
 _QUEUED_FOR_EACH_CORE = 4
+_SECONDS_TO_CONNECT = 20
 _QUIET = {"RAY_USAGE_STATS_ENABLED": "0"}
 # Ray keeps to loopback when it is told that it cannot form a cluster.
 _ALONE = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
@@ -48,11 +51,18 @@ def connected(address: str, *, most_workers: int) -> Iterator[ModuleType]:
                 with mock.patch("ray._private.node.Node.start_api_server"):
                     start(num_cpus=min(cpu_count(), most_workers), include_dashboard=False)
             else:
+                _knock(address)
                 start()
-        except (ConnectionError, ValueError, RuntimeError) as error:
+        except (OSError, ValueError, OverflowError, RuntimeError) as error:
             raise JaxresError(f"--ray {address}: {_first_line(error)}") from None
         signal.signal(signal.SIGTERM, on_sigterm)
         yield ray
+
+
+def _knock(address: str) -> None:
+    """Fail at once if nothing listens there. Ray would go on trying for minutes."""
+    if place := re.fullmatch(r"(?:ray://)?\[?([^/]+?)\]?:(\d+)", address):
+        socket.create_connection((place[1], int(place[2])), _SECONDS_TO_CONNECT).close()
 
 
 def spread(
@@ -75,15 +85,15 @@ def spread(
         try:
             result = ray.get(finished)
         except ray.exceptions.RayTaskError as error:
-            if isinstance(error.cause, _Unprepared):
-                raise JaxresError(f"a Ray worker cannot start: {error.cause}") from None
+            if isinstance(error.cause, Unprepared):
+                raise error.cause from None
             result = JaxresError(f"{type(error.cause).__name__}: {_first_line(error.cause)}")
         except ray.exceptions.RayError as error:
             result = JaxresError(f"its worker was lost: {_first_line(error)}")
         yield running.pop(finished), result
 
 
-class _Unprepared(Exception):
+class Unprepared(JaxresError):
     """A worker can do no item at all."""
 
 
@@ -94,8 +104,9 @@ def _work(job: str, prepare: Callable[[], Callable[[Any], Any]], folder: str, it
             os.chdir(folder)
             _prepared[job] = prepare()
         except (OSError, JaxresError) as error:
-            raise _Unprepared(
-                f"{error}; every node needs the same files at the same paths"
+            raise Unprepared(
+                f"a Ray worker cannot start: {error}; "
+                "every node needs the same files at the same paths"
             ) from None
     return _prepared[job](item)
 

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import time
+from collections import deque
 from collections.abc import Callable, Collection
 
 from nats.aio.msg import Msg
@@ -11,7 +12,8 @@ from jaxres.runtime.nats.connection import Connection
 from jaxres.runtime.nats.link import Link
 from jaxres.runtime.nats.wire import Status, encode
 
-_SECONDS_TO_REPLY = 1.5
+_SECONDS_TO_REPLY, _PAUSE = 1.5, 0.2
+_CALLS_REMEMBERED = 4  # a service that is busy compiling may miss one
 
 
 class Presence:
@@ -58,16 +60,17 @@ def await_services(
 ) -> None:
     """Give services that are starting up so many `seconds` to finish. Absent ones get none."""
     deadline, told = time.monotonic() + seconds, False
-    seen: dict[str, bool] = {}
+    calls: deque[dict[str, bool]] = deque(maxlen=_CALLS_REMEMBERED)
     while True:
-        # A service that is busy compiling may miss a call, so one that was heard is remembered.
-        seen |= link.call(lambda connection: roll_call(connection, roles), link.patience)
+        calls.append(link.call(lambda connection: roll_call(connection, roles), link.patience))
+        seen = {role: ready for call in calls for role, ready in call.items()}
         starting = [role for role in roles if seen.get(role) is False]
         if not starting or time.monotonic() >= deadline:
             break
         if not told:
             tell(f"waiting up to {seconds:g} s for {', '.join(starting)} to compile")
             told = True
+        time.sleep(_PAUSE)
     for role in roles:
         if not seen.get(role):
             state = "is still compiling" if role in seen else "is not on the bus"

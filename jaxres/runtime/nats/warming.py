@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxres.errors import JaxresError
 from jaxres.plant import Fault
 from jaxres.runtime.messages import DiagnosisMessage, Message, ReadingsMessage, Suspicion
 from jaxres.runtime.nats.logs import log
@@ -29,8 +28,8 @@ def rehearse(service: Service[Any], window_seconds: float) -> Iterator[None]:
             states = states if message.window else {}
             states |= service.step(states, [message])[0]
             yield
-    except JaxresError as error:  # a made-up fault may be too much for a model
-        log("rehearsal cut short", logging.WARNING, reason=str(error))
+    except Exception as error:  # a made-up fault may be too much for a model; real ones may not
+        log("rehearsal cut short", logging.WARNING, reason=f"{type(error).__name__}: {error}")
 
 
 def _suspects(briefing: Briefing) -> list[Fault]:
