@@ -40,7 +40,7 @@ def run(options: Options) -> Section:
     return Section(
         title="Missions through PDDL+",
         method=(
-            "Each mission is exported, and solved with the model attached until plans stop improving. "
+            "Each mission is exported, and solved with its model until plans stop improving. "
             "The plan's actions are turned into a schedule, which is scored just as that of "
             "`jaxres plan` is, by a replay that knows nothing of PDDL."
         ),

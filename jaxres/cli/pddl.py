@@ -35,7 +35,10 @@ def solve(
         str | None,
         typer.Option("--model", metavar="MODEL", help="Attach this, in place of the files' own."),
     ] = None,
-    budget: Annotated[float, typer.Option(help="The most seconds to search for.")] = 30.0,
+    budget: Annotated[
+        float | None,
+        typer.Option(help="The most seconds to search for. By default 30, or 60 with a model."),
+    ] = None,
     first: Annotated[bool, typer.Option("--first", help="Stop at the first plan.")] = False,
     as_json: Json = False,
 ) -> None:

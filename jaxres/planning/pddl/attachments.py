@@ -154,6 +154,7 @@ def _link_plant(plant: Plant, problem: Problem) -> Link:
     found: dict[str, dict[Term, int]] = {kind: {} for kind in names}
     for kind, known in names.items():
         bare = [name for name in known if problem.names.functions.get(name) == ()]
+        bare = [name for name in bare if name not in problem.names.objects]
         found[kind] = {Term("fluent", (name,)): known.index(name) for name in bare}
         signature = problem.names.functions.get(kind, ())
         for name in problem.names.members(*signature) if len(signature) == 1 else ():

@@ -47,7 +47,7 @@ def solve_pddl(
     *,
     step: float | None = None,
     attach: Attachable | Sequence[Attachable] | None = None,
-    budget: float = 30.0,
+    budget: float | None = None,
     first: bool = False,
     on_plan: Callable[[TimedPlan], None] | None = None,
     progress: Progress | None = None,
@@ -56,8 +56,9 @@ def solve_pddl(
 
     `step` is the time between decisions: by default the one that the files name, or 1. `attach`
     takes Plants, models' names and `Attachment`s, in place of the model that the files name.
-    The search takes at most `budget` seconds, compilation aside, and ends sooner at the `first`
-    plan or when plans stop improving. `on_plan` hears of each better plan.
+    The search takes at most `budget` seconds, compilation aside: by default 30, or 60 with
+    attachments. It ends sooner at the `first` plan, or when plans stop improving. `on_plan` hears
+    of each better plan.
 
     >>> from jaxres.planning.pddl import solve_pddl
     >>> domain = '''(define (domain tank) (:predicates (open)) (:functions (level))
@@ -82,6 +83,7 @@ def solve_pddl(
     if not posed.task.goal:
         message = "no plan exists (proved): nothing can make the goal true"
         return PddlResult((), True, message, tuple(posed.notes), 0, 0.0)
+    budget = budget or (60.0 if posed.attached else 30.0)
     solver = _Solver(posed, simulator, step or posed.step or 1.0, budget, on_plan, progress)
     return solver.solve(first)
 
@@ -130,6 +132,7 @@ class _Solver:
         """Try strategies that fail in different ways, ever longer, until one gives a plan."""
         for turn in itertools.count():
             states = _FIRST_STATES * 4**turn
+            # The step's stretch, the weight on breadth, and the bits that make a niche.
             tactics = [(1.0, 1e-3, ALL_BITS), (10.0, 1e-3, 4), (1.0, 1.0, ALL_BITS), (1.0, 1e-3, 2)]
             tactics += [(0.1, 1e-3, 3 + turn)] * (turn > 0)
             for stretch, breadth, bits in tactics:
@@ -183,7 +186,7 @@ class _Solver:
             before = self.spent
             strategy = self.base._replace(
                 thrift=1.0,
-                # With no weight on the distance, dead ends serve as stepping stones.
+                # Now and then the distance has no weight, so that dead ends are stepping stones.
                 greed=0.0 if patience.bit_length() % 3 == 1 else 1e-3,
                 bits=min(3 + patience.bit_length() // 2, ALL_BITS),
                 ceiling=math.inf,
