@@ -19,11 +19,16 @@ def arrange(
         neighbours[end].append(start)
     columns = _columns(neighbours, [source for source in sources if source in neighbours])
     rows = {node: at - len(column) / 2 for column in columns for at, node in enumerate(column)}
+    depth = {node: at for at, column in enumerate(columns) for node in column}
     for sweep in range(_SWEEPS):
+        # The first sweep looks only back, so that branches come out in the order of their roots.
+        sides = (-1, 1) if sweep else (-1,)
         for column in columns[:: -1 if sweep % 2 else 1]:
-            inside = set(column)
             wanted = {
-                node: np.mean([rows[n] for n in neighbours[node] if n not in inside] or rows[node])
+                node: np.mean(
+                    [rows[n] for n in neighbours[node] if depth[n] - depth[node] in sides]
+                    or rows[node]
+                )
                 for node in column
             }
             column.sort(key=lambda node: wanted[node])
@@ -32,7 +37,7 @@ def arrange(
             packed = isotonic_regression([wanted[node] for node in column] - steps).x + steps
             rows.update(zip(column, packed.tolist(), strict=True))
     top = min(rows.values())
-    return {node: (at, rows[node] - top) for at, column in enumerate(columns) for node in column}
+    return {node: (depth[node], row - top) for node, row in rows.items()}
 
 
 def _columns(neighbours: dict[str, list[str]], sources: list[str]) -> list[list[str]]:

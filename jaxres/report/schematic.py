@@ -11,7 +11,7 @@ from jaxres.network import Network
 from jaxres.report.layout import arrange
 
 MOST_LINKS = 1500
-_COLUMN, _ROW, _MARGIN = 104.0, 132.0, (62.0, 74.0)
+_PAGE, _COLUMN, _ROW, _MARGIN = 980, (104.0, 200.0), (132.0, 190.0), (62.0, 74.0)
 _BOW = 34.0
 _MOST_LABELLED = 90  # with more links, only those that are faulty or moved are named
 _LONGEST_NAME = 16
@@ -137,8 +137,12 @@ def _places(network: Network, usual: dict[str, float]) -> dict[str, tuple[float,
     feeds = {pump.start for pump in network.pumps.values()}
     sources = [name for name in network.boundaries if given[name] > 0 or name in feeds]
     grid = arrange([(link.start, link.end) for link in network.links.values()], sources)
+    # A short network is spread over the page, and slanting links need more room for their labels.
+    across = float(np.clip(_PAGE // max(1, *(at for at, _ in grid.values())), *_COLUMN))
+    offsets = (np.subtract(grid[link.start], grid[link.end]) for link in network.links.values())
+    down = _ROW[any(offset.all() for offset in offsets)]
     return {
-        name: (_MARGIN[0] + _COLUMN * column, round(_MARGIN[1] + _ROW * row, 1))
+        name: (_MARGIN[0] + across * column, round(_MARGIN[1] + down * row, 1))
         for name, (column, row) in grid.items()
     }
 

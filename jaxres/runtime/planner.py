@@ -25,7 +25,7 @@ from jaxres.schema import Spec
 
 _EFFORT, _INSTANTS = 0.1, 400
 _ACTION_COST = 1e-4  # in resilience: what a move must gain, so that noise moves nothing
-_WINDOWS_BETWEEN_TESTS = 3  # doubled after each, while the same faults stay in doubt
+_WINDOWS_BETWEEN_TESTS = 3
 _SHELF_LIFE = 0.05  # of the span of its readings, for a forecast from a long history
 _SLIVER = 1e-6
 
@@ -45,7 +45,7 @@ class PlannerState(Spec):
     isolated: tuple[str, ...] = ()
     test_ends: float = -1.0
     next_test: float = 0.0
-    tests_tried: int = 0
+    in_doubt_since: float | None = None
 
 
 class PlannerService(Service[PlannerState]):
@@ -169,19 +169,19 @@ class PlannerService(Service[PlannerState]):
         """Order a test if the diagnosis is in doubt, and a safe one can settle it."""
         candidates = rivals(diagnosis)
         if not candidates:
-            return _with(state, tests_tried=0), None
+            return _with(state, in_doubt_since=None), None
         window = diagnosis.until - diagnosis.start
         dynamics = self.briefing.dynamics
         ends = now + window * (1 + (math.ceil(dynamics.travel / window) if dynamics else 0))
         if now < state.next_test or ends >= self.briefing.mission.horizon:
             return state, None
         setting = choose_test(self.briefing, diagnosis, faults, standing.initial, now, ends)
+        # The longer a doubt has lasted, the less often it is worth another try.
+        since = now if state.in_doubt_since is None else state.in_doubt_since
+        pause = max(_WINDOWS_BETWEEN_TESTS * window, (now - since) / (4 if setting is None else 1))
         if setting is None:
-            return _with(state, next_test=now + _WINDOWS_BETWEEN_TESTS * window - _SLIVER), None
-        pause = _WINDOWS_BETWEEN_TESTS * window * 2 ** min(state.tests_tried, 20)
-        state = _with(
-            state, test_ends=ends, next_test=ends + pause, tests_tried=state.tests_tried + 1
-        )
+            return _with(state, in_doubt_since=since, next_test=now + pause - _SLIVER), None
+        state = _with(state, in_doubt_since=since, next_test=ends + pause, test_ends=ends)
         after = np.append(ends, standing.time[standing.time > ends])
         values = np.vstack([setting, standing.at(after)])
         schedule = Schedule(standing.controls, np.append(now, after), values, standing.initial)

@@ -88,7 +88,7 @@ class Tracker:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
         self._faults = {fault.name: fault for fault in plant.faults}
-        self._shows = functools.lru_cache(maxsize=4096)(self._would_show)
+        self._differ = functools.lru_cache(maxsize=4096)(self._would_differ)
 
     def answer(self, question: Question, logs: list[Rows]) -> list[Diagnosis]:
         """Diagnose each log as one window."""
@@ -147,23 +147,27 @@ class Tracker:
             return belief
         given = [(name, self._rounded(name, sizes[name].value)) for name in belief.known]
         settings = {tuple(rows.controls[row]) for row in (0, -1)}
-        hidden = tuple(
-            name
-            for name in (*belief.known, *likely)
-            if not any(
-                self._shows(name, self._rounded(name, sizes[name].value), setting, *given)
-                for setting in settings
-            )
-        )
-        presumed = tuple(name for name in belief.presumed if name in hidden)
-        known = tuple(
-            name for name in belief.known if name in hidden or name not in belief.presumed
-        )
-        changes = {"hidden": hidden, "known": known, "presumed": presumed}
-        if likely and {*likely} <= {*hidden}:
+
+        def differ(name: str, one: float, other: float) -> bool:
+            return any(self._differ(name, one, other, setting, *given) for setting in settings)
+
+        # A leak that is shut in may still drain its section: it is seen, but its size is hidden.
+        hidden, unseen = [], set()
+        for name in (*belief.known, *likely):
+            fault, size = self._faults[name], self._rounded(name, sizes[name].value)
+            worst = size if fault.overrides else worst_size(fault, size)
+            mild = fault.nominal if fault.overrides else (fault.nominal + size) / 2
+            if not differ(name, mild, worst):
+                hidden.append(name)
+                unseen |= set() if differ(name, fault.nominal, worst) else {name}
+        presumed = tuple(name for name in belief.presumed if name in unseen)
+        known = tuple(n for n in belief.known if n in presumed or n not in belief.presumed)
+        changes = {"hidden": tuple(hidden), "known": known, "presumed": presumed}
+        if likely and {*likely} <= unseen:
+            unsure = (name for name in likely if chances[name] < _CONFIRMED)
             changes |= {
                 "known": (*known, *likely),
-                "presumed": (*presumed, *(n for n in likely if chances[n] < _CONFIRMED)),
+                "presumed": (*presumed, *unsure),
                 "suspects": (),
             }
         return belief.model_copy(update=changes)
@@ -173,20 +177,19 @@ class Tracker:
         low, high = self._faults[name].low, self._faults[name].high
         return min(low + (high - low) * round((size - low) / (high - low), 2), high)
 
-    def _would_show(
-        self, name: str, size: float, setting: tuple[float, ...], *given: tuple[str, float]
+    def _would_differ(
+        self,
+        name: str,
+        one: float,
+        other: float,
+        setting: tuple[float, ...],
+        *given: tuple[str, float],
     ) -> bool:
-        """Whether the readings tell a stuck valve from a free one, or another fault's size.
-
-        A leak that is shut in may still drain its section, whatever its size. That does not count.
-        """
-        fault = self._faults[name]
-        ends = ((fault.nominal + size) / 2, worst_size(fault, size))
-        if fault.overrides:
-            ends = (fault.nominal, size)
-        faults = [self._plant.fault_vector(dict(given) | {name: end}) for end in ends]
-        one, other = simulate(self._plant, setting, np.array(faults), throw=False).sensors
-        return not np.linalg.norm((one - other) / self._plant.noise) < _SHOWS
+        """Whether the readings tell two sizes of a fault apart, beside the `given` faults."""
+        faults = [self._plant.fault_vector(dict(given) | {name: size}) for size in (one, other)]
+        first, second = simulate(self._plant, setting, np.array(faults), throw=False).sensors
+        gap = np.nan_to_num((first - second) / self._plant.noise)
+        return bool(np.linalg.norm(gap) >= _SHOWS or np.isnan([first, second]).all(axis=1).any())
 
     def _conclude(
         self, belief: Belief, alone: Diagnosis, joint: Diagnosis, rows: Rows, together: bool
@@ -195,7 +198,8 @@ class Tracker:
         known = tuple(
             name
             for name in belief.known
-            if not (alone.explained and self._has_gone(name, remembered[name], fresh, rows))
+            if name in belief.hidden
+            or not (alone.explained and self._has_gone(name, remembered[name], fresh, rows))
         )
         alone_by_faults = {frozenset(candidate.faults): candidate for candidate in alone.candidates}
         weighed: dict[tuple[str, ...], tuple[dict[str, _Size], float]] = {}
@@ -205,7 +209,10 @@ class Tracker:
             weight = candidate.probability * (_DOUBT if ruled_out else 1)
             twin = alone_by_faults.get(frozenset(candidate.faults))
             sources = _sizes([twin] if twin else []), _sizes([candidate]), remembered
-            sizes = {name: self._best_size(name, *sources) for name in (*known, *new)}
+            sizes = {
+                name: remembered[name] if name in belief.hidden else self._best_size(name, *sources)
+                for name in (*known, *new)
+            }
             sizes, so_far = weighed.get(new, (sizes, 0.0))
             weighed[new] = sizes, so_far + weight
 

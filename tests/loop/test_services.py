@@ -9,6 +9,7 @@ import pytest
 
 from jaxres import InputError
 from jaxres.runtime.bus import LocalBus
+from jaxres.runtime.futures import plausible
 from jaxres.runtime.loop import SERVICES, brief
 from jaxres.runtime.messages import MESSAGES, CommandMessage, ReadingsMessage
 from jaxres.runtime.service import Host
@@ -154,3 +155,26 @@ def test_bad_readings_are_refused_with_their_cause(short, fuel, change, cause):
 def test_messages_need_no_jax():
     code = "import sys, jaxres.runtime.messages; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("shut", "believed"),
+    [
+        (("valve_6", "valve_9", "valve_11"), {"leak_5"}),  # leak 3 would drain a gauged section
+        (("valve_6", "valve_11"), {"leak_3", "leak_5"}),  # and now either would
+    ],
+)
+def test_look_alikes_that_are_shut_in_are_not_forgotten(short, fuel, shut, believed):
+    mission = short({"leak_5": 0.25})
+    vessel = Vessel(mission, fuel)
+    sent = [vessel.advance()]
+    steps = [{"time": 20, "controls": dict.fromkeys(shut, 0) | {"valve_16": 1}}]
+    vessel.obey(
+        [CommandMessage(vessel="vessel", window=0, expires=10, purpose="plan", steps=steps)]
+    )
+    sent += [vessel.advance() for _ in range(11)]
+    told = service("diagnosis", mission, fuel).step({}, sent)[1]
+    assert told[1].ambiguous
+    assert all(each.explained and each.alarm for each in told)
+    assert {name for each in plausible(told[-1]) for name in each.faults} == believed
+    assert told[-1].estimate("leak_5")[0] == pytest.approx(0.25, abs=0.02)

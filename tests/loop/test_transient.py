@@ -9,7 +9,10 @@ import pytest
 import jaxres
 from jaxres.hydraulics.transient import Transient
 from jaxres.network import Network
-from jaxres.runtime import run
+from jaxres.runtime.diagnosis import DiagnosisService
+from jaxres.runtime.loop import brief
+from jaxres.runtime.messages import CommandMessage
+from jaxres.runtime.vessel import TransientPhysics, Vessel
 
 RESISTANCE, INERTIA, STORAGE = 2.0, 3.0, 40.0
 TIME = np.linspace(0, 14, 15)
@@ -60,8 +63,17 @@ def test_gradients_match_differences(line):
         assert np.asarray(jax.grad(flow)(at)) == pytest.approx(np.array(differences), rel=1e-2)
 
 
-def test_valves_travel_and_the_fuel_system_settles_to_its_steady_state(fuel):
-    model, random = Transient.of(fuel), np.random.default_rng(0)
+@pytest.fixture(scope="module")
+def draining(fuel):
+    """The fuel system, with small tanks."""
+    tanks = {name: {"pressure": 0.15, "storage": 6000} for name in ("tank_1", "tank_2")}
+    parts = dict(fuel.network)
+    return jaxres.load(Network(**(parts | {"boundaries": parts["boundaries"] | tanks})))
+
+
+def test_valves_travel_and_the_fuel_system_settles_to_its_steady_state(draining, fuel):
+    model, random = Transient.of(draining), np.random.default_rng(0)
+    model = dataclasses.replace(model, storage=1e9 * model.storage)
     start = model.at_rest(fuel.control_vector(), fuel.fault_vector())
     for leak in ("leak_1", "leak_4", "leak_7"):
         valves = {c.name: random.choice([0, 0.1, 1]) for c in fuel.controls if c.kind == "valve"}
@@ -69,26 +81,39 @@ def test_valves_travel_and_the_fuel_system_settles_to_its_steady_state(fuel):
         faults = fuel.fault_vector({leak: 0.6, "valve_13.stuck": 0.5})
         rows = np.tile(controls, (10, 1)), np.tile(faults, (10, 1))
         early = model.follow(start, np.full(10, 0.05), *rows).state.positions
-        travelled = abs(np.asarray(early) - fuel.control_vector())
-        assert travelled[[name in valves for name in fuel.control_names]].max() == pytest.approx(
-            0.25
-        )
+        travelled = abs(np.asarray(early) - fuel.control_vector())[: len(valves)]
+        assert travelled.max() == pytest.approx(0.5 / 2)
         late = model.follow(start, np.full(10, 20.0), *rows)
         steady = jaxres.simulate(fuel, controls, faults).sensors
         assert np.asarray(late.sensors)[-1] == pytest.approx(steady, abs=1e-5)
 
 
-def test_moves_and_draining_tanks_raise_no_false_alarm(short, fuel):
-    tanks = {name: {"pressure": 0.15, "storage": 6000} for name in ("tank_1", "tank_2")}
-    parts = dict(fuel.network)
-    plant = jaxres.load(Network(**(parts | {"boundaries": parts["boundaries"] | tanks})))
-    mission = short({"leak_5": {"value": 0.75, "onset": 40}}, horizon=140)
-    flown = run(mission, model=plant, transient=True, prognosis=False)
-    assert flown.log["tank_1.pressure"][-1] < 0.15 - 10 * plant.noise.max()
-    assert flown.schedule.actions
-    assert all(each.explained for each in flown.diagnoses)
-    believed = {each.candidates[0].label for each in flown.diagnoses[6:]}
-    assert (believed, any(each.alarm for each in flown.diagnoses[:4])) == ({"leak_5"}, False)
+def test_moves_and_draining_tanks_raise_no_false_alarm(short, draining):
+    mission, random = short({"leak_7": {"value": 0.5, "onset": 300}}), np.random.default_rng(0)
+    vessel = Vessel(mission, draining, physics=TransientPhysics(mission, draining))
+    steps = [
+        {
+            "time": time,
+            "controls": {
+                each.name: random.choice([0, 1, 1])
+                if each.kind == "valve"
+                else random.uniform(0, 5)
+                for each in draining.controls
+            },
+        }
+        for time in range(12, 250, 23)
+    ]
+    steps += [{"time": 260, "controls": {each.name: each.nominal for each in draining.controls}}]
+    windows = [vessel.advance()]
+    vessel.obey(
+        [CommandMessage(vessel="vessel", window=0, expires=10, purpose="plan", steps=steps)]
+    )
+    windows += [vessel.advance() for _ in range(35)]
+    assert min(np.ravel(windows[-1].controls["tank_1.pressure"])) < 0.15 - 10 * draining.noise.max()
+
+    told = DiagnosisService(brief(mission, draining, transient=True)).step({}, windows)[1]
+    assert [each.start for each in told[:30] if each.alarm or not each.explained] == []
+    assert told[-1].confirmed == ("leak_7",)
 
 
 def test_simulate_refuses_rows_that_are_not_in_time(cli, tmp_path):
