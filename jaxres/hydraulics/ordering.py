@@ -10,7 +10,7 @@ conductance each way. Only the edges that inherit this are stored twice.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -62,15 +62,18 @@ def order(junctions: int, edges: Iterable[Edge], lopsided: Iterable[Edge] = ()) 
         [(int(position[hub]), sorted(position[rim].tolist())) for hub, rim in stars]
         for stars in stars_by_round
     ]
-    all_stars = [star for stars in stars_by_round for star in stars]
-    arms = [(hub, node) for hub, rim in all_stars for node in rim]
+    stars = [star for together in stars_by_round for star in together]
+    pairs = [(hub, node) for hub, rim in stars for node in rim]
     renumbered = (sorted(position[list(edge)].tolist()) for edge in lopsided)
-    twice = sorted(_inherited({(low, high) for low, high in renumbered}, all_stars))
-    slots = {arm: junctions + index for index, arm in enumerate(arms)}
+    twice = sorted(_inherited({(low, high) for low, high in renumbered}, stars))
+    slots = {arm: junctions + index for index, arm in enumerate(pairs)}
     slots |= {(node, hub): slot for (hub, node), slot in slots.items()}
-    slots |= {(node, hub): junctions + len(arms) + at for at, (hub, node) in enumerate(twice)}
-    rounds = tuple(_round(stars, slots) for stars in stars_by_round)
-    return Ordering(position, slots, junctions + len(arms) + len(twice), rounds)
+    slots |= {(node, hub): junctions + len(pairs) + at for at, (hub, node) in enumerate(twice)}
+    hubs, rims = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    back = np.array([slots[node, hub] for hub, node in pairs], dtype=np.int64)
+    arms = _Arms(junctions, hubs, rims, hubs * junctions + rims, back)
+    rounds = tuple(_round(arms, together[0][0], len(together)) for together in stars_by_round)
+    return Ordering(position, slots, junctions + len(pairs) + len(twice), rounds)
 
 
 def _inherited(lopsided: set[Edge], stars: list[Star]) -> set[Edge]:
@@ -108,18 +111,33 @@ def _choose_rounds(junctions: int, edges: Iterable[Edge]) -> list[list[Star]]:
     return rounds
 
 
-def _round(stars: list[Star], slots: dict[Edge, int]) -> Round:
-    first = stars[0][0]
-    arms: list[tuple[int, int, int, int]] = []
-    fills: list[tuple[int, int, int]] = []
-    for hub, rim in stars:
-        numbered = list(enumerate(rim, start=len(arms)))
-        arms += [(slots[hub, node], hub - first, node, slots[node, hub]) for node in rim]
-        fills += [(arm, hub, node) for arm, node in numbered]
-        for (arm, near), (far_arm, far) in combinations(numbered, 2):
-            fills.append((arm, slots[hub, far], slots[near, far]))
-            if slots[far, near] != slots[near, far]:
-                fills.append((far_arm, slots[hub, near], slots[far, near]))
-    arm_columns = np.array(arms, dtype=np.int32).reshape(-1, 4).T
-    fill_columns = np.array(fills, dtype=np.int32).reshape(-1, 3).T
-    return Round(first, len(stars), *arm_columns, *fill_columns)
+class _Arms(NamedTuple):
+    """All arms, sorted by their `keys`. Arm `a` has the slot `first_slot + a`."""
+
+    first_slot: int
+    hubs: np.ndarray
+    rims: np.ndarray
+    keys: np.ndarray
+    back_slots: np.ndarray
+
+
+def _round(arms: _Arms, first: int, count: int) -> Round:
+    """A dense grid has millions of fills, so they are listed by whole arrays."""
+    own = slice(*np.searchsorted(arms.hubs, [first, first + count]))
+    hubs, rims = arms.hubs[own], arms.rims[own]
+    numbers = np.arange(len(hubs))
+    slots = arms.first_slot + own.start + numbers
+    # Each arm is paired with the later arms of its hub.
+    later = np.searchsorted(hubs, hubs, side="right") - numbers - 1
+    near = np.repeat(numbers, later)
+    far = near + 1 + np.arange(len(near)) - np.repeat(np.cumsum(later) - later, later)
+    joining = np.searchsorted(arms.keys, rims[near] * arms.first_slot + rims[far])
+    there, back = arms.first_slot + joining, arms.back_slots[joining]
+    twice = back != there
+    columns = (
+        *(slots, hubs - first, rims, arms.back_slots[own]),
+        np.concatenate([numbers, near, far[twice]]),
+        np.concatenate([hubs, slots[far], slots[near[twice]]]),
+        np.concatenate([rims, there, back[twice]]),
+    )
+    return Round(first, count, *(column.astype(np.int32) for column in columns))
