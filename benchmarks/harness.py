@@ -60,16 +60,21 @@ class Section:
     images: Sequence[str] = field(default_factory=list)
 
 
-def seconds(work: Callable[[], Any]) -> float:
-    """The wall time of one call. `work` must wait for its own result."""
-    began = time.perf_counter()
+Clock = Callable[[], float]
+
+
+def seconds(work: Callable[[], Any], clock: Clock = time.perf_counter) -> float:
+    """The time of one call, by default on the wall. `work` must wait for its own result."""
+    began = clock()
     work()
-    return time.perf_counter() - began
+    return clock() - began
 
 
-def first_and_best(work: Callable[[], Any], repeats: int = 3) -> tuple[float, float]:
+def first_and_best(
+    work: Callable[[], Any], repeats: int = 3, clock: Clock = time.perf_counter
+) -> tuple[float, float]:
     """The time of the first call, which compiles, and the least time of `repeats` more."""
-    return seconds(work), min(seconds(work) for _ in range(repeats))
+    return seconds(work, clock), min(seconds(work, clock) for _ in range(repeats))
 
 
 def process(

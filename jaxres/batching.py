@@ -1,16 +1,19 @@
 """Large batches in chunks of one shape: one compilation, bounded memory, every core and device."""
 
+import functools
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from itertools import chain, islice
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, Primitive, subjaxprs
 
 from jaxres.precision import float64
 
@@ -78,6 +81,7 @@ class Kernel:
         rest_leaves, rest_tree = jax.tree.flatten(rest)
         self._static = _Static(function, tree, rest_tree, tuple(rest_leaves))
         self._devices = jax.local_devices()
+        self._turnstile: AbstractContextManager | None = None
         self._leaves = [jax.device_put(leaves, device) for device in self._devices]
 
     @float64
@@ -85,8 +89,12 @@ class Kernel:
         """Run one chunk, on the device whose `turn` it is. The result is in NumPy arrays."""
         device = turn % len(self._devices)
         with jax.default_device(self._devices[device]):
-            result = _compiled(self._static, self._leaves[device], *chunk)
-        return jax.tree.map(np.asarray, result)
+            arguments = (self._static, self._leaves[device], *chunk)
+            if self._turnstile is None:
+                traced = _compiled.trace(*arguments).jaxpr.jaxpr
+                self._turnstile = _LAPACK if _calls_lapack(traced) else nullcontext()
+            with self._turnstile:
+                return jax.tree.map(np.asarray, _compiled(*arguments))
 
     def map(self, prepare: Callable[[Chunk], tuple[Any, ...]], chunks: Iterable[Chunk]) -> Iterator:
         """The result for each chunk's `prepare`d arguments, in order."""
@@ -112,6 +120,20 @@ class Kernel:
         if tree is None:
             raise ValueError("there are no rows to map over")
         return jax.tree.unflatten(tree, joined)
+
+
+# A batched LAPACK call waits for XLA's thread pool from inside that pool, so as many of them at once
+# as there are cores never end. Kernels that make one take turns; LAPACK then fills the cores itself.
+_LAPACK = threading.Lock()
+_LAPACK_PRIMITIVES = frozenset(
+    value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)
+)
+
+
+@functools.lru_cache(maxsize=256)
+def _calls_lapack(jaxpr: Jaxpr) -> bool:
+    own = any(equation.primitive in _LAPACK_PRIMITIVES for equation in jaxpr.eqns)
+    return own or any(map(_calls_lapack, subjaxprs(jaxpr)))
 
 
 class _Static:

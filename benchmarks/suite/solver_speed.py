@@ -1,5 +1,8 @@
 """The batched solve against `vmap` over a dense Newton solve."""
 
+import functools
+from time import process_time
+
 import numpy as np
 
 import jaxres
@@ -15,37 +18,30 @@ _DENSE_CASES = 20_480
 def run(options: Options) -> Section:
     plant = jaxres.load("fuel")
     controls, faults = random_points(plant, _CASES)
-    first, best = first_and_best(lambda: jaxres.simulate(plant, controls, faults), 5)
-    exact = jaxres.simulate(plant, controls, faults)
-
-    dense, sample = Kernel(dense_solve, plant), (controls[:_DENSE_CASES], faults[:_DENSE_CASES])
-    timings = {
-        size: first_and_best(lambda n=size: dense.map_rows(*sample, size=n)) for size in (256, 2048)
-    }
-    size = min(timings, key=lambda n: timings[n][1])
-    dense_first, dense_best = timings[size]
-    errors = abs(dense.map_rows(*sample, size=size) - exact.sensors[:_DENSE_CASES]).max(axis=1)
-    ours, theirs = best / _CASES * 1e6, dense_best / _DENSE_CASES * 1e6
+    sparse = functools.partial(jaxres.simulate, plant, controls, faults, throw=False)
+    sample = (controls[:_DENSE_CASES], faults[:_DENSE_CASES])
+    dense = functools.partial(Kernel(dense_solve, plant).map_rows, *sample, size=256)
+    exact = {}
+    rows = []
+    for name, work, cases in (("sparse", sparse, _CASES), ("dense", dense, _DENSE_CASES)):
+        first, best = first_and_best(work, 5, process_time)
+        wall = first_and_best(work)[1]
+        exact[name] = work()
+        rows.append([name, best / cases * 1e6, wall / cases * 1e6, first - best])
+    errors = abs(exact["dense"] - exact["sparse"].sensors[:_DENSE_CASES]).max(axis=1)
+    rows[0].append(exact["sparse"].converged.mean())
+    rows[1].append(np.mean(errors < 1e-6))
+    header = ["solver", "processor µs", "wall µs", "compile (processor s)", "share converged"]
     return Section(
         "Solver: speed",
         f"Cold solves of the fuel system at {_CASES:,} random and corner-case points, from NumPy "
-        f"arrays to NumPy arrays, on all cores. The peer takes {ITERATIONS} Newton steps with a dense "
-        f"solve for the junctions' pressures under `vmap`, on {_DENSE_CASES:,} of the points, in the "
-        "better of two chunk sizes and on all cores too; it does not test for convergence.",
-        [Target("times faster than the dense solve", theirs / ours, at_least=15)],
+        f"arrays to NumPy arrays. The peer takes {ITERATIONS} Newton steps with a dense solve for "
+        f"the junctions' pressures under `vmap`, on {_DENSE_CASES:,} of the points. It does not "
+        "test for convergence, and counts as converged where it is within 1e-6. The ratio is of "
+        "processor time, since the peer makes less use of a second core.",
         [
-            Table(
-                "Time for one case.",
-                ["solver", "µs", "compile (s)", "share that converged"],
-                [
-                    ["sparse, along the lanes", ours, first - best, exact.converged.mean()],
-                    [
-                        "dense, under vmap (to 1e-6)",
-                        theirs,
-                        dense_first - dense_best,
-                        np.mean(errors < 1e-6),
-                    ],
-                ],
-            )
+            Target("times faster than the dense solve", rows[1][1] / rows[0][1], at_least=15),
+            Target("share of the points that converged", rows[0][4], at_least=1),
         ],
+        [Table("Time for one case.", header, rows)],
     )

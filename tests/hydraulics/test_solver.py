@@ -154,7 +154,7 @@ def spy(*arguments):
     result = compiled(*arguments)
     used.update(result[0].devices())
     return result
-batching._compiled = spy
+spy.trace, batching._compiled = compiled.trace, spy
 from jaxres.network import *
 plant = jaxres.load(Network(
     boundaries={"a": Boundary(pressure=4), "b": Boundary(pressure=0)},
