@@ -1,32 +1,42 @@
 """States generated each second on wide searches, beside kairos-planner."""
 
+import math
 import statistics
 import time
 from pathlib import Path
 
 from benchmarks.harness import Options, Section, Table, Target, Unavailable
 from jaxres.planning.pddl.compiler import compile_task
+from jaxres.planning.pddl.solver import NARROW
 from jaxres.planning.pddl.sources import pose
 from jaxres.planning.pddl.space import Strategy, TaskSpace
 from jaxres.planning.search import search
 from jaxres.precision import float64
 
-SECONDS = 2.0
+SECONDS = 4.0
 WIDE = 10_000  # states that the peer generates, at least
-WIDTH = 256
 
 
 @float64
 def _ours(domain: Path, problem: Path) -> tuple[int, float, float]:
     """States generated, the processor seconds that they took, and those of compilation."""
     task = pose(domain, problem).task
-    space = TaskSpace.of(task, compile_task(task, 1.0), None, WIDTH)
-    space = space.following(Strategy(1.0, breadth=1.0))
+    machine = compile_task(task, 1.0)
+    width, backlog, lanes, memory = NARROW.fitted(machine.size)
+    # No plan ends late enough to count, so none cuts the search short.
+    strategy = Strategy(1.0, breadth=1.0, earliest=math.inf)
+    space = TaskSpace.of(task, machine, None, lanes).following(strategy)
     spent = []
     for seconds in (0.0, SECONDS):
         began = time.process_time()
         found = search(
-            space, space.seed(task), width=WIDTH, keep=3, memory=1 << 19, seconds=seconds
+            space,
+            space.seed(task),
+            width=width,
+            backlog=backlog,
+            keep=3,
+            memory=memory,
+            seconds=seconds,
         )
         spent.append(time.process_time() - began)
     return found.generated, spent[1], spent[0]

@@ -5,6 +5,8 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +31,6 @@ from jaxres.planning.pddl.tolls import Tolls
 from jaxres.planning.search import Found, search
 from jaxres.precision import float64
 
-_LANES = 256
 _FIRST_STATES = 25_000  # of one run; each pass over the strategies allows four times as many
 _WIDE_FROM_STATES = 1_000_000
 _STATE_NUMBERS = 1 << 24  # that the open list may hold
@@ -38,6 +39,22 @@ _GOALS_KEPT = 3
 _FIRST_PATIENCE, _MOST_PATIENCE = 16, 1 << 14  # rounds of actions at one instant of a sweep
 _MOST_REPRICINGS = 4  # that bring no better plan, before patience grows
 _IDLE_SHARE = 0.1  # the share of the budget that may pass with no better plan
+
+
+class Gear(NamedTuple):
+    """The sizes of a search. Each gear is compiled apart, so the wide one waits until needed."""
+
+    width: int
+    backlog: int
+    lanes: int
+    memory: int
+
+    def fitted(self, variables: int) -> "Gear":
+        most = _STATE_NUMBERS // variables
+        return Gear(*(min(size, most) for size in self[:3]), self.memory)
+
+
+NARROW, WIDE = Gear(256, 2048, 256, 1 << 19), Gear(2048, 1 << 15, 1024, 1 << 22)
 
 
 @float64
@@ -101,7 +118,7 @@ class _Solver:
         self.posed, self.task, self.simulator = posed, posed.task, simulator
         self.budget, self.on_plan, self.progress = budget, on_plan, progress
         machine = compile_task(self.task, step)
-        self.space = TaskSpace.of(self.task, machine, posed.attached, _LANES)
+        self.space = TaskSpace.of(self.task, machine, posed.attached, NARROW.lanes)
         self.seed = self.space.seed(self.task)
         self.base = Strategy(step)  # refined as plans fail their check
         self.halvings = 0
@@ -214,9 +231,8 @@ class _Solver:
     def _search(
         self, strategy: Strategy, states: float, seconds: float, first: bool, patience: int | None
     ) -> Found:
-        wide = states >= _WIDE_FROM_STATES and patience is None
-        width = _LANES * (8 if wide else 1)
-        backlog = min(width * (32 if wide else 8), _STATE_NUMBERS // self.space.machine.size)
+        gear = WIDE if states >= _WIDE_FROM_STATES and patience is None else NARROW
+        gear = gear.fitted(self.space.machine.size)
         began: list[float] = []
 
         def report(*_: float) -> None:
@@ -226,12 +242,12 @@ class _Solver:
                 self.progress(round(1000 * done), round(1000 * self.budget))
 
         found = search(
-            self.space.following(strategy),
+            replace(self.space.following(strategy), lanes=gear.lanes),
             self.seed,
-            width=min(width, backlog),
-            backlog=backlog,
+            width=gear.width,
+            backlog=gear.backlog,
             keep=_GOALS_KEPT,
-            memory=1 << (22 if wide else 19),
+            memory=gear.memory,
             patience=patience,
             max_states=states,
             seconds=seconds,
