@@ -111,9 +111,9 @@ class Planner:
         self, objective: Objective, strict: bool, obstacle: Obstacle, effort: float
     ) -> Outcome:
         """The plan of least damage. If it can, it counts on no fuel that is not there."""
-        if not strict:
-            available = self._available - _RESERVE_MARGIN
-            self._survey.extend(objective, False, available, self.cases_for(effort) / 2)
+        # Even if `strict`: the search so far has sought the lost band, not how to do without it.
+        available = self._available - _RESERVE_MARGIN
+        self._survey.extend(objective, False, available, self.cases_for(effort) / 2)
         hopeless = strict and obstacle.requirement == "reserve"
         for with_reserves in (False,) if hopeless else (True, False):
             found = self.settle(objective, strict, with_reserves, effort)
