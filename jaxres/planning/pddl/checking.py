@@ -189,7 +189,7 @@ def _check(simulator: Simulator, happenings: list[_Happening], end: float, spaci
 
 def _lines(happenings: list[_Happening]) -> tuple[TimedAction, ...]:
     lines: list[TimedAction] = []
-    started = {}
+    started: dict[str, int] = {}
     for time, operator in happenings:
         if operator.role == "end":
             start = lines[started[operator.name]].time

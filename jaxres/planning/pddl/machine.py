@@ -1,6 +1,6 @@
 """What happens in a task, as JAX functions. States are columns, with a lane for each."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -113,7 +113,7 @@ class Machine(eqx.Module):
         """One Runge-Kutta step to the time `until`, cut short by a deadline or a watch."""
         wanted = until - values[CLOCK]
 
-        def stage(carry: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], Array]:
+        def stage(carry: tuple[Array, Array], share: Any) -> tuple[tuple[Array, Array], Array]:
             slope, span = carry
             rates, [room] = self.rates(jnp.concatenate([values + share * span * slope, values]))
             return (rates, jnp.where(room < wanted - ROUNDING, room, wanted)), rates

@@ -53,7 +53,7 @@ class _File:
         if title.head != kind:
             advice = ": give the domain first, then the problem" if title.head in _SECTIONS else ""
             raise refusal(title, f"expected ({kind} NAME), not {quoted(title)}{advice}")
-        self.top, self.name = top, word(*operands(title, 1), "a name")
+        self.top, self.name = top, word(operands(title, 1)[0], "a name")
         self.sections: defaultdict[str, list[Group]] = defaultdict(list)
         for entry in top[2:]:
             section = group(entry, "a section")
@@ -89,7 +89,7 @@ def parse(
     scope = Scope(problem.names)
     _read_schemas(domain, problem)
     if meant := posed.single(":domain"):
-        title = word(*operands(meant, 1), "a domain's name")
+        title = word(operands(meant, 1)[0], "a domain's name")
         if title != domain.name:
             problem.notes.append(
                 f"{title.place}: the problem is for the domain {quoted(title)}, "

@@ -193,8 +193,8 @@ class Builder:
 class Listing(NamedTuple):
     """A program before it is padded."""
 
-    codes: list[tuple[int, ...]]
-    numbers: list[tuple[float, ...]]
+    codes: Sequence[tuple[int, ...]]
+    numbers: Sequence[tuple[float, ...]]
     results: tuple[Taps, ...]
     spare: int
 
@@ -203,7 +203,8 @@ class Listing(NamedTuple):
         if self.codes:
             codes[: len(self.codes)], numbers[: len(self.codes)] = self.codes, self.numbers
         length = np.int32(len(self.codes))
-        return Program(*jax.device_put((codes, numbers, length, self.results)), spare)
+        tables, results = jax.device_put(((codes, numbers, length), self.results))
+        return Program(tables[0], tables[1], tables[2], results, spare)
 
 
 _FOLDED = {

@@ -51,7 +51,8 @@ class Gear(NamedTuple):
 
     def fitted(self, variables: int) -> "Gear":
         most = _STATE_NUMBERS // variables
-        return Gear(*(min(size, most) for size in self[:3]), self.memory)
+        width, backlog, lanes = (min(size, most) for size in self[:3])
+        return Gear(width, backlog, lanes, self.memory)
 
 
 NARROW, WIDE = Gear(256, 2048, 256, 1 << 19), Gear(2048, 1 << 15, 1024, 1 << 22)

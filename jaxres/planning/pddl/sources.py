@@ -1,11 +1,12 @@
 """A domain and a problem from files or text, with the model and the step that they name."""
 
 import json
+import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
@@ -52,11 +53,13 @@ class Posed:
     @property
     def attach_one(self) -> Callable[[np.ndarray], np.ndarray] | None:
         """The attachments, on one NumPy state."""
-        return self.attached and (lambda state: np.array(_attach_one(self.attached, state)))
+        if (attached := self.attached) is None:
+            return None
+        return lambda state: np.array(_attach_one(attached, state))
 
 
 @eqx.filter_jit
-def _attach_one(attached: Attached, state: Array) -> Array:
+def _attach_one(attached: Attached, state: Any) -> Array:
     return attached(state[:, None])[:, 0]
 
 
@@ -77,7 +80,7 @@ def pose(
         attach = [_named_model(*each) for each in models[-1:]]
     several = attach if isinstance(attach, Sequence) and not isinstance(attach, str) else [attach]
     links = [
-        link(loading.load(each) if isinstance(each, str | Path) else each, parsed)
+        link(loading.load(each) if isinstance(each, str | os.PathLike) else each, parsed)
         for each in several
     ]
     inputs = [fluent for each in links for fluent in each.inputs]

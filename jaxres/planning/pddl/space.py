@@ -301,7 +301,7 @@ def replay(space: TaskSpace, seed: States, columns: list[int]) -> list[Move]:
 
 
 @eqx.filter_jit
-def _replay(space: TaskSpace, seed: States, columns: Array, count: Array) -> tuple[States, Array]:
+def _replay(space: TaskSpace, seed: States, columns: Any, count: Any) -> tuple[States, Array]:
     def one_move(turn: Array, carry: tuple[States, Array]) -> tuple[States, Array]:
         states, trail = carry
         children, column = space.successors(states)[0], columns[turn]

@@ -40,7 +40,7 @@ class Tolls:
             task.goal, task.invariant, *(f for each in others for f in each.formulas())
         )
         # A variable that matters only as part of a reserve needs no variety in the beam.
-        self.covered = self._shares.any(axis=0)
+        self.covered = np.asarray(self._shares.any(axis=0))
         self.covered[[*read, *task.attached_inputs]] = False
 
     @property
