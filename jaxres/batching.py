@@ -109,7 +109,8 @@ class Kernel:
         total = len(arrays[0])
         starts = range(0, total, size)
         results = self.map(lambda at: tuple(pad(a[at : at + size], size) for a in arrays), starts)
-        joined, tree = [], None
+        joined: list[np.ndarray] = []
+        tree = None
         for start, result in zip(starts, results, strict=True):
             parts, tree = jax.tree.flatten(result)
             joined = joined or [np.empty((total, *part.shape[1:]), part.dtype) for part in parts]
@@ -128,6 +129,12 @@ _LAPACK = threading.Lock()
 _LAPACK_PRIMITIVES = frozenset(
     value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)
 )
+
+
+def threads_for(function: Callable[..., Any], *arguments: Any) -> int:
+    """How many threads may run code that calls this JAX function, outside a `Kernel`."""
+    traced = eqx.filter_make_jaxpr(function)(*arguments)[0]
+    return 1 if _calls_lapack(traced.jaxpr) else cpu_count()
 
 
 @functools.lru_cache(maxsize=256)

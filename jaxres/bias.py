@@ -1,5 +1,7 @@
 """A biased sensor as one more fault, on any Plant."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -25,10 +27,10 @@ class _Biased(Plant):
         return self.inner.batch_size
 
     def for_batches(self) -> Plant:
-        return _Biased(self.inner.for_batches(), self.controls, self.faults, self.sensors)
+        return dataclasses.replace(self, inner=self.inner.for_batches())
 
     def for_fitting(self) -> Plant:
-        return _Biased(self.inner.for_fitting(), self.controls, self.faults, self.sensors)
+        return dataclasses.replace(self, inner=self.inner.for_fitting())
 
     def model_error(self, controls: Array, faults: Array) -> ModelError | None:
         return self.inner.model_error(controls, faults[:, : len(self.inner.faults)])
@@ -54,4 +56,6 @@ def with_biases(plant: Plant) -> Plant:
         Fault(name, 0.0, -reach, reach, "bias", proportional=True)
         for name, reach in reaches.items()
     )
-    return _Biased(plant, plant.controls, plant.faults + biases, plant.sensors)
+    return _Biased(
+        inner=plant, controls=plant.controls, faults=plant.faults + biases, sensors=plant.sensors
+    )

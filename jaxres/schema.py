@@ -3,12 +3,17 @@
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from jaxres.errors import InputError, suggest
 from jaxres.files import PathLike, decode, read_bytes
+
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
 
 _MOST_PROBLEMS_SHOWN = 5
 _PASTED = {
@@ -20,7 +25,7 @@ _PASTED = {
 }
 
 
-class _PlainErrors(type(BaseModel)):  # type: ignore[misc]
+class _PlainErrors(ModelMetaclass):
     """Makes a constructor called from Python raise `InputError`, as a file's reader does."""
 
     def __call__(cls, *args: Any, **fields: Any) -> Any:

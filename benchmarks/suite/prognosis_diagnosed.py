@@ -44,7 +44,7 @@ def run(options: Options) -> Section:
         named = np.mean([one.name for one in streams] == np.repeat(_LEAKS, _SEEDS))
         width = 100 * float(np.median(lives[:, 2] - lives[:, 0]))
         rows.append([name, close(lives[:, 1], 1), covered(lives, 1), width, 100 * named])
-        every.append(lives)
+        every += targets(name, lives, 1)
     header = ("mission", "within 20% (%)", "covered (%)", "interval's width (% of the life)")
     return Section(
         "Remaining life from our own diagnosis",
@@ -55,6 +55,6 @@ def run(options: Options) -> Section:
         "the true leak's even where a look-alike is the likeliest. The exponential leak "
         "is hidden by the noise until about ten windows before then. The priors were chosen with "
         "these missions in view.",
-        targets("both missions", np.concatenate(every), 1),
+        every,
         [Table("Each mission", (*header, "true leak is the likeliest (%)"), rows)],
     )

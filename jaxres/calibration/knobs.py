@@ -47,7 +47,7 @@ def available(plant: NetworkPlant) -> dict[str, Knob]:
         part, _, key = name.rpartition(".")
         parts[part][key] = float(value)
     network, leaks = plant.origin.network, set(plant.fault_names)
-    knobs = {}
+    knobs: dict[str, Knob] = {}
     for part, values in parts.items():
         if part not in leaks:
             own_law = network is not None and part in network.components
@@ -65,20 +65,20 @@ def available(plant: NetworkPlant) -> dict[str, Knob]:
 
 def _moves(values: dict[str, float]) -> dict[str, tuple[str, ...]]:
     """One part's knobs, each with the keys that it scales together."""
-    moves = {key: (key,) for key in _SCALED + _SCALED_IN_EPANET if key in values}
+    scaled = (key for key in _SCALED + _SCALED_IN_EPANET if key in values)
+    moves: dict[str, tuple[str, ...]] = {key: (key,) for key in scaled}
     if values.get("seat_leakage", 0) >= _NOTICEABLE_SEAT_LEAKAGE:
         moves["seat_leakage"] = ("seat_leakage",)
-    listed: dict[str, tuple[str, ...]] = dict(moves)
     if "head_0" in values:
-        listed["heads"] = tuple(key for key in values if key.startswith("head_"))
+        moves["heads"] = tuple(key for key in values if key.startswith("head_"))
     if "rated_drop" in values:
-        listed["resistance"] = ("laminar_drop", "rated_drop")
+        moves["resistance"] = ("laminar_drop", "rated_drop")
         line = values["rated_flow"] * values["laminar_drop"] / values["laminar_flow"]
         # A pipe that is nearly linear could be turned into one that the format refuses.
         if values["rated_drop"] > 2 * line and values["rated_flow"] > 2 * values["laminar_flow"]:
-            listed["laminar_slope"] = ("laminar_drop",)
-            listed["laminar_range"] = ("laminar_flow", "laminar_drop")
-    return listed
+            moves["laminar_slope"] = ("laminar_drop",)
+            moves["laminar_range"] = ("laminar_flow", "laminar_drop")
+    return moves
 
 
 def choose(plant: NetworkPlant, patterns: Sequence[str], spread: float) -> tuple[list[str], Knobs]:

@@ -1,6 +1,7 @@
 """`jaxres diagnose`: the faults in each window of some logs."""
 
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -73,7 +74,7 @@ def command(
             from jaxres.report.network_map import mapped_network, plot_candidates
 
             mapped_network(loaded)  # a model with no map is refused before any work
-        run = functools.partial(
+        run: Callable[..., Diagnoses] = functools.partial(
             diagnose,
             plant,
             window=window,

@@ -25,9 +25,9 @@ _VALUES_IN_A_BLOCK = 6_000_000
 
 
 @overload
-def diagnose(plant: Plant, log: list[Any] | tuple[Any, ...], **options: Any) -> list[Diagnoses]: ...
-@overload
 def diagnose(plant: Plant, log: Log, **options: Any) -> Diagnoses: ...
+@overload
+def diagnose(plant: Plant, log: list[Any] | tuple[Any, ...], **options: Any) -> list[Diagnoses]: ...
 def diagnose(  # type: ignore[misc]
     plant: Plant,
     log: Log | list[Log] | tuple[Log, ...],

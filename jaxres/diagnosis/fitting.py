@@ -117,7 +117,7 @@ class Fitter:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Curves and states by chunk: fits of no steps, shaped `like` the data's to share code."""
         size, budget = self.lanes, np.array([1, 0], np.int32)
-        blank = [
+        targets, weights, shared, cold = [
             np.zeros((size, *part.shape[1:]))
             for part in (like.targets, like.weights, like.shared, like.states)
         ]
@@ -126,7 +126,7 @@ class Fitter:
             rows, faults, starts = (
                 pad(part[at : at + size], size) for part in (inputs, which, sizes)
             )
-            lanes = Lanes(rows, *blank, np.arange(size, dtype=np.int32))
+            lanes = Lanes(rows, targets, weights, shared, cold, np.arange(size, dtype=np.int32))
             starts = np.repeat(starts[:, None, None], MOST_STARTS, axis=1)
             return lanes, faults[:, None].astype(np.int32), starts, budget
 
@@ -204,7 +204,7 @@ class Fitter:
             values = np.zeros((2, len(self.low), TABLE_CELLS + 1, len(self.noise)))
             swept = self._sweep(data.inputs[row], faults, TABLE_CELLS, data)
             values[:, faults] = swept.transpose(2, 0, 1, 3)
-            table = Kernel(minimise, (Tabulated(self.low, self.warp.span, *values), self.warp))
+            table = Kernel(minimise, (Tabulated(self.warp.low, self.warp.span, *values), self.warp))
             self._tables[key] = (faults, table)
             if len(self._tables) > _TABLES_KEPT:
                 self._tables.popitem(last=False)
@@ -254,13 +254,14 @@ def _lanes(groups: Groups, group: np.ndarray, width: int, warm: bool) -> Lanes:
     """As many lanes as there are places in `group`, `width` for each fit that there is room for."""
     fit, lane = np.divmod(np.arange(len(group), dtype=np.int32), np.int32(width))
     at, data = groups.first_lane[group[fit]] + lane, groups.data
-    weighed = [groups.targets[at], groups.weights[at], groups.shared[at]]
-    for part in weighed:
+    targets, weights, shared = groups.targets[at], groups.weights[at], groups.shared[at]
+    for part in (targets, weights, shared):
         part[len(group) // width * width :] = 0  # spare lanes count for nothing
     rows = groups.lane_row[at]
-    if not warm:  # a table needs neither inputs nor a guess
-        return Lanes(np.zeros((len(at), 0)), *weighed, np.zeros((len(at), 0)), fit)
-    return Lanes(data.inputs[rows], *weighed, data.states[data.state_of[rows]], fit)
+    inputs = guess = np.zeros((len(at), 0))  # a table needs neither
+    if warm:
+        inputs, guess = data.inputs[rows], data.states[data.state_of[rows]]
+    return Lanes(inputs, targets, weights, shared, guess, fit)
 
 
 def _model_error(plant: Plant, inputs: Array) -> ModelError | None:

@@ -4,7 +4,7 @@ A lane is one row of one fit. Every array has one entry for each lane, or one fo
 are as many places for fits as there are lanes), so one compiled shape serves any window length.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxres.diagnosis.response import Solved, Tabulated
 from jaxres.diagnosis.warp import Warp
+
+Numbers = Any  # JAX arrays in the kernel, and NumPy arrays outside it
 
 MOST_STARTS = 8
 # A fit ends when one more step would gain less than this in chi-square. That step is still taken,
@@ -25,24 +27,24 @@ _RIDGE = 1e-9
 class Lanes(NamedTuple):
     """`weights` whiten a reading, and `targets` are whitened. See `likelihood.Groups`."""
 
-    inputs: Float[Array, "lanes controls+faults"]
-    targets: Float[Array, "lanes sensors"]
-    weights: Float[Array, "lanes sensors"] | Float[Array, "lanes sensors sensors"]
-    shared: Float[Array, "lanes sensors unknowns"]
-    guess: Float[Array, "lanes state"]
-    fit: Int[Array, " lanes"]
+    inputs: Float[Numbers, "lanes controls+faults"]
+    targets: Float[Numbers, "lanes sensors"]
+    weights: Float[Numbers, "lanes sensors"] | Float[Numbers, "lanes sensors sensors"]
+    shared: Float[Numbers, "lanes sensors unknowns"]
+    guess: Float[Numbers, "lanes state"]
+    fit: Int[Numbers, " lanes"]
 
 
 class Optimum(NamedTuple):
     """Near `progress`, chi-square is `misfit - 2 pull.d + d.curvature.d` for a change `d`."""
 
-    sizes: Float[Array, "fits chosen"]
-    progress: Float[Array, "fits chosen"]
-    misfit: Float[Array, " fits"]
-    pull: Float[Array, "fits chosen"]
-    curvature: Float[Array, "fits chosen chosen"]
-    settled: Bool[Array, " fits"]
-    linearised_at: Float[Array, "fits chosen"]  # the sizes behind the lanes' readings and slopes
+    sizes: Float[Numbers, "fits chosen"]
+    progress: Float[Numbers, "fits chosen"]
+    misfit: Float[Numbers, " fits"]
+    pull: Float[Numbers, "fits chosen"]
+    curvature: Float[Numbers, "fits chosen chosen"]
+    settled: Bool[Numbers, " fits"]
+    linearised_at: Float[Numbers, "fits chosen"]  # the sizes behind the lanes' readings and slopes
 
 
 class _Point(NamedTuple):
@@ -58,7 +60,7 @@ class _Search(NamedTuple):
     gain: Array
     stride: Array
     guess: Array
-    count: Array
+    turn: Array
 
 
 def minimise(
@@ -78,12 +80,12 @@ def minimise(
 
     def unfinished(search: _Search) -> Array:
         going = ~_is_small(search.gain, search.best.gram[:, 0, 0]) & (search.stride > _LEAST_STRIDE)
-        return (search.count < budget[0]) | (jnp.any(going) & (search.count < budget.sum()))
+        return (search.turn < budget[0]) | (jnp.any(going) & (search.turn < budget.sum()))
 
     def advance(search: _Search) -> _Search:
-        starting = search.count < budget[0]
+        starting = search.turn < budget[0]
         stepped = warp.size(known, search.best.progress + search.stride[:, None] * search.step)
-        sizes = jnp.where(starting, starts[:, jnp.minimum(search.count, budget[0] - 1)], stepped)
+        sizes = jnp.where(starting, starts[:, jnp.minimum(search.turn, budget[0] - 1)], stepped)
         progress, pace = warp.progress(known, sizes)
         predicted = response(lanes.inputs, which[lanes.fit], sizes[lanes.fit], search.guess)
         curves = jnp.concatenate([predicted.readings[None], predicted.slopes])
@@ -100,7 +102,7 @@ def minimise(
         stride = jnp.where(better, jnp.minimum(2 * search.stride, 1), search.stride / 4)
         step, gain = _bounded_step(best.progress, best.gram)
         stride = jnp.where(starting, 1.0, stride)
-        return _Search(best, step, gain, stride, predicted.state, search.count + 1)
+        return _Search(best, step, gain, stride, predicted.state, search.turn + 1)
 
     nowhere = jnp.zeros((count, chosen))
     unseen = jnp.zeros((count, chosen + 1, chosen + 1)).at[:, 0, 0].set(jnp.inf)

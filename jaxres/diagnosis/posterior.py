@@ -57,7 +57,9 @@ def integrate(
         intervals.append(interval)
         widths.append((high - low) / warp.span[which[:, outer]])
     # The sharper size is best integrated on the inside, where its grid follows its peak.
-    return Posterior(jnp.where(widths[0] > widths[1], *shares), jnp.stack(intervals, axis=1))
+    return Posterior(
+        jnp.where(widths[0] > widths[1], shares[0], shares[1]), jnp.stack(intervals, axis=1)
+    )
 
 
 def _log_likelihood(move: Array, pull: Array, curvature: Array) -> Array:

@@ -85,7 +85,7 @@ def assemble(network: Network) -> tuple[Layout, dict[str, float]]:
         branches=tuple(branches),
         boundaries=tuple((name, f"{name}.pressure") for name in network.boundaries),
         parameters=tuple(values),
-        inputs=tuple(entry.name for entry in (*controls_of(network), *faults_of(network))),
+        inputs=(*(c.name for c in controls_of(network)), *(f.name for f in faults_of(network))),
         flow_scale=flow_scale,
         pressure_scale=pressure_scale,
     )

@@ -128,15 +128,15 @@ class NetworkPlant(Plant):
         return None
 
     def model_error(self, controls: Array, faults: Array) -> ModelError | None:
-        error = self.input_error(controls, faults)
-        if self.loadings is None:
+        error, loadings = self.input_error(controls, faults), self.loadings
+        if loadings is None:
             return error
 
         def readings(unknowns: Array) -> Array:
-            moved = dataclasses.replace(self, values=self.values + self.loadings @ unknowns)
+            moved = dataclasses.replace(self, values=self.values + loadings @ unknowns)
             return moved.solve_cases(controls, faults, None).sensors
 
-        shared = jax.jacfwd(readings)(jnp.zeros(self.loadings.shape[1]))
+        shared = jax.jacfwd(readings)(jnp.zeros(loadings.shape[1]))
         if error is None:
             return ModelError(shared[..., :0], shared)
         return ModelError(error.per_row, jnp.concatenate([error.shared, shared], axis=2))

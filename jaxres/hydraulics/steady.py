@@ -68,7 +68,8 @@ def _solver(circuit: Circuit) -> Any:
     @jax.jit
     def solve_chunk(parameters: Array, inputs: Array, guess: State, tolerance: Array) -> Any:
         equations = circuit.equations(Quantities(parameters, inputs))
-        end = iterate(circuit, equations, *jnp.split(guess, [circuit.links]), tolerance[0])
+        flows, pressures = jnp.split(guess, [circuit.links])
+        end = iterate(circuit, equations, flows, pressures, tolerance[0])
         state = jnp.concatenate([end.flows, end.pressures])
         return state, ~(end.moving | any_rows(~jnp.isfinite(state)))
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxres.batching import cpu_count, pad
+from jaxres.batching import pad, threads_for
 from jaxres.planning.budget import Budget
 from jaxres.planning.catalogue import BREACH_TIE_BREAK
 from jaxres.planning.grid import Grid
@@ -161,6 +161,7 @@ class Explorer:
         moves = [(control, 1) for control in range(len(current))]
         moves += [(control, -1) for control in np.flatnonzero(shape.counts > 2)]
         self._single_moves = np.array(moves, dtype=np.int32)
+        self._threads = threads_for(Plant.solve, self._plant)
         self._compiled = False
 
     def best(
@@ -195,7 +196,7 @@ class Explorer:
             with budget.compiling():
                 answer(tasks[0], 0)
             self._compiled = True
-        with ThreadPoolExecutor(min(len(tasks), cpu_count())) as pool:
+        with ThreadPoolExecutor(min(len(tasks), self._threads)) as pool:
             try:
                 answers = list(pool.map(answer, tasks))
             finally:

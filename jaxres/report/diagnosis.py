@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxres.diagnosis import Diagnosis
@@ -51,7 +52,8 @@ def draw_probabilities(axes: Axes, diagnoses: Sequence[Diagnosis]) -> None:
     shapes = axes.stackplot(
         edges, *layers, rest, colors=[*colours.values(), _OTHER_COLOUR], step="post"
     )
-    handles, labels = list(shapes), [*colours, "others"]
+    handles: list[Artist] = list(shapes)
+    labels = [*colours, "others"]
     unexplained = [(d.start + d.end) / 2 for d in diagnoses if not d.explained]
     if unexplained:
         handles += axes.plot(unexplained, np.full(len(unexplained), 1.04), "kx", markersize=4)
