@@ -92,7 +92,7 @@ def _table(what: str, outcomes: dict[str, list[Outcome]]) -> Table:
         expected = "" if np.isnan(some.expected).all() else f"{some.expected.mean():.1%}"
         figures = (*map(np.mean, shares), np.median(some.swing), some.swing.max())
         rows.append([name, expected, *(f"{figure:.1%}" for figure in figures)])
-    header = ["test", "expected right", "right", "right at 0.99", "the same, test rows alone"]
+    header = ["test", "expected right", "right at 0.5", "at 0.99", "the same, test rows alone"]
     count = sum(one.ambiguous for one in outcomes[DEFAULT])
     caption = f"{what}: the {count} trials whose first window was ambiguous"
     return Table(caption, [*header, "median swing", "greatest swing"], rows)

@@ -88,12 +88,21 @@ def run(options: Options) -> Section:
         tables=[
             Table(
                 "The paper's objective, and beside it our time for the default inside the bands",
-                ["steps", "Powell, s", "ours, s", "Powell's objective", "ours", "default, s"],
+                [
+                    "steps",
+                    "Powell, s",
+                    "ours, s",
+                    "ratio of CPU times",
+                    "Powell's objective",
+                    "ours",
+                    "default, s",
+                ],
                 [
                     [
                         n,
                         f"{peers[n].seconds:.2f}" + " (stopped)" * peers[n].stopped,
                         f"{paper[n].seconds:.3f}",
+                        f"{peers[n].cpu_seconds / paper[n].cpu_seconds:.0f}",
                         f"{peers[n].objective:.3g}",
                         f"{reached[n]:.3g}",
                         f"{default[n].seconds:.3f}",

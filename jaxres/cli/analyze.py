@@ -25,6 +25,7 @@ def command(
         typer.Option("--sensors", metavar="GLOB", help="Use only these. May be repeated."),
     ] = None,
     faults: hypotheses.Faults = None,
+    bias: hypotheses.Bias = False,
     settings: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="CONTROL=VALUE", help="A setting other than the nominal."),
@@ -37,7 +38,7 @@ def command(
     from jaxres.loading import load
 
     controls = dict(map(_setting, settings or ()))
-    plant = load(model, time=time)
+    plant = hypotheses.suspecting(load(model, time=time), faults, bias)
     with console.progress_bar("analyzing") as progress:
         found = analyze(
             plant,

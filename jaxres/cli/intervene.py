@@ -74,6 +74,7 @@ def command(
     window: hypotheses.Window = "10",
     faults: hypotheses.Faults = None,
     max_faults: hypotheses.MaxFaults = 1,
+    bias: hypotheses.Bias = False,
     fault_prior: hypotheses.FaultPrior = 0.01,
     weights: hypotheses.Weights = None,
     memory: Annotated[
@@ -106,6 +107,8 @@ def command(
     # A surrogate names the model that it was trained on.
     check_on = check_on or getattr(plant, "true_model", None)
     judge = None if check_on is None else load(check_on, time=time)
+    plant = hypotheses.suspecting(plant, faults, bias)
+    judge = judge and hypotheses.suspecting(judge, faults, bias)
 
     readings = bind(read(log), plant)
     for remark in readings.notes:

@@ -44,6 +44,18 @@ def test_a_flow_is_followed_through_plain_joints_and_summed_at_a_node(cooling):
     assert predicted.sensors == pytest.approx(view.sensors, abs=1e-6)
 
 
+def test_offsets_and_what_a_calibration_left_unknown_reach_the_parts(fuel):
+    shifts = {"flow_3.offset": 0.01, "pressure_3.offset": -0.02, "pipe_1.rated_drop": 0.002}
+    loadings = np.array([[shifts.get(name, 0.0)] for name in fuel.parameters])
+    moved = dataclasses.replace(fuel, values=fuel.values + loadings[:, 0])
+    rows, true = logged(moved, held(fuel, 1), {}, np.random.default_rng(0))
+    part, exact = split(dataclasses.replace(fuel, loadings=loadings))[0], split(moved)[0].plant
+    view = part.rows(dataclasses.replace(rows, sensors=true))
+    assert jaxres.simulate(exact, view.controls).sensors == pytest.approx(view.sensors, abs=1e-6)
+    inner = part.plant.inner
+    assert inner.values + inner.loadings[:, 0] == pytest.approx(exact.inner.values)
+
+
 @pytest.mark.parametrize(
     "faults",
     [{}, {"leak_7": 0.9}, {"valve_13.stuck": 0.0}, {"leak_1": 0.5, "leak_4": 0.6, "leak_7": 0.4}],

@@ -50,6 +50,7 @@ class Scene:
     candidates: tuple[Candidate, ...]
     cases: Float[np.ndarray, "3 candidates faults"]
     present: Float[np.ndarray, "3 candidates sensors"]  # the readings at the settings in force
+    healthy: Float[np.ndarray, " sensors"]  # and those with the known faults alone
     watch: Watch
 
     @classmethod
@@ -77,15 +78,16 @@ class Scene:
         background = np.array([known.get(one.name, one.nominal) for one in plant.faults], float)
         sized = [_cases(plant, background, one, safeguards.drift) for one in candidates]
         cases = np.stack(sized, axis=1)
-        present = simulate(plant, start, cases, throw=False)
-        if not present.converged[0, 0]:
+        solved = simulate(plant, start, np.vstack([background, *cases]), throw=False)
+        healthy, present = solved.sensors[0], solved.sensors[1:].reshape(*cases.shape[:2], -1)
+        if not solved.converged[1]:
             raise ConvergenceError(
                 f"the model gives no answer for {candidates[0].label} at the settings in force"
             )
         in_use = np.array([name in used for name in plant.sensor_names])
-        in_use &= ~np.isnan(present.sensors[0, 0])  # as on a node that is cut off
+        in_use &= ~np.isnan(present[0, 0])  # as on a node that is cut off
         watch = Watch.of(plant, safeguards)
-        return cls(plant, start, background, in_use, candidates, cases, present.sensors, watch)
+        return cls(plant, start, background, in_use, candidates, cases, present, healthy, watch)
 
     @property
     def probabilities(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxres.diagnosis.design.posing import pose
 from jaxres.diagnosis.design.safeguards import Safeguards
 from jaxres.diagnosis.design.scene import Scene
 from jaxres.diagnosis.design.travel import Travel
-from jaxres.diagnosis.design.trial import Trial, line_up
+from jaxres.diagnosis.design.trial import Pair, Trial, line_up
 from jaxres.diagnosis.fitting import Fitter
 from jaxres.diagnosis.response import Solved
 
@@ -41,26 +41,19 @@ class Search:
         scene, plant = self.scene, self.scene.plant
         travel = Travel.of(plant, scene.controls, self.safeguards, scene.stuck)
         random, clearance = np.random.default_rng(self.seed), np.zeros(len(plant.sensors))
-        places = travel.origin[None]
-        trial = Trial.of(
-            scene, np.tile(scene.controls, (self.steps, 1)), line_up(scene, self.faults)
-        )
-        # Holding still is a poor guide to who matters: any test can hide a fault altogether.
-        urgency = trial.confusions + [
-            1e6 * (not pair.names or pair.other is not None) for pair in trial.pairs
-        ]
-        tried: list[Trial] = []
+        places, tried = travel.origin[None], []
+        pairs, urgency = self._first_guess(line_up(scene, self.faults))
         for attempt in range(_MOST_ATTEMPTS):
-            order = [at for at in np.argsort(-urgency, kind="stable") if not trial.pairs[at].nested]
+            order = [at for at in np.argsort(-urgency, kind="stable") if not pairs[at].nested]
             problem, active = pose(
                 scene,
                 travel,
-                [trial.pairs[at] for at in order] if self.refits else None,
+                [pairs[at] for at in order] if self.refits else None,
                 gentleness=self.gentleness,
                 clearance=clearance,
             )
             places, rows = self._optimise(problem, places, random)
-            trial = Trial.of(scene, rows, trial.pairs)
+            trial = Trial.of(scene, rows, pairs)
             tried.append(trial if self.checked is scene else self._check(trial))
             if progress:
                 progress(attempt + 1, _MOST_ATTEMPTS)
@@ -76,8 +69,17 @@ class Search:
                 not self.refits or overlooked < _OVERLOOKED * foreseen + _SLIGHT
             ):
                 break
-            urgency = np.maximum(trial.confusions, np.minimum(urgency, _SLIGHT))
+            pairs, urgency = trial.pairs, np.maximum(trial.confusions, np.minimum(urgency, _SLIGHT))
         return min(tried, key=_rank)
+
+    def _first_guess(self, pairs: list[Pair]) -> tuple[list[Pair], np.ndarray]:
+        """The rivals fitted at the settings in force, and how much each needs a lane."""
+        if not self.refits:
+            return pairs, np.zeros(len(pairs))
+        trial = Trial.of(self.scene, np.tile(self.scene.controls, (self.steps, 1)), pairs)
+        # Candidates come first, and so does health: a test could hide a fault altogether.
+        first = [not pair.names or pair.other is not None for pair in pairs]
+        return trial.pairs, trial.confusions + 1e6 * np.array(first)
 
     def _optimise(
         self, problem: Problem, parents: np.ndarray, random: np.random.Generator

@@ -121,8 +121,7 @@ def line_up(scene: Scene, faults: np.ndarray) -> list[Pair]:
     number = {name: at for at, name in enumerate(plant.fault_names)}
     sets = [frozenset(number[name] for name in one.faults) for one in scene.candidates]
     faults = faults[scene.known[faults] == plant.fault_vector()[faults]]
-    healthy = simulate(plant, scene.controls, scene.known, throw=False).sensors
-    shifts = np.where(scene.used, scene.present[0] - healthy, np.nan)
+    shifts = np.where(scene.used, scene.present[0] - scene.healthy, np.nan)
     inputs = np.concatenate([scene.controls, scene.known])
     nearest = nearest_faults(fitter, inputs, shifts, faults, _MOST_OUTSIDERS)
 

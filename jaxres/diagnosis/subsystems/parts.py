@@ -115,7 +115,7 @@ def require_network(plant: Plant) -> NetworkPlant:
     if type(plant) is not NetworkPlant:
         raise InputError(
             "subsystems need a network .toml file: an FMU or a surrogate has no graph to cut, "
-            "and EPANET models are only diagnosed whole"
+            "and EPANET models and sensor biases are only diagnosed whole"
         )
     return plant
 
@@ -141,19 +141,12 @@ def _ports(plant: Plant, division: Division, part: int, gauges: dict[str, str]) 
     )
 
 
-def _conditions(
-    plant: NetworkPlant, ports: Sequence[Port], readings: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Each port's pressure and flow, from the whole plant's readings less their offsets."""
-    values = plant.parameters
-
-    def true(name: str) -> np.ndarray:
-        return readings[:, plant.sensor_names.index(name)] - float(values[f"{name}.offset"])
-
-    conditions = {}
+def _conditions(plant: Plant, ports: Sequence[Port], readings: np.ndarray) -> dict[str, np.ndarray]:
+    """Each port's pressure and flow, from the whole plant's readings."""
+    named, conditions = dict(zip(plant.sensor_names, readings.T, strict=True)), {}
     for port in ports:
-        conditions[port.gauge] = true(port.gauge)
-        conditions[port.flow] = np.sum([sign * true(meter) for meter, sign in port.meters], axis=0)
+        conditions[port.gauge] = named[port.gauge]
+        conditions[port.flow] = np.sum([sign * named[meter] for meter, sign in port.meters], axis=0)
     return conditions
 
 
@@ -174,7 +167,10 @@ def _cut_out(
     plant: NetworkPlant, division: Division, part: int, ports: Sequence[Port], samples: np.ndarray
 ) -> NetworkPlant:
     """A part's own links, with a port at each node where it was cut."""
-    layout, values = plant.circuit.layout, plant.parameters
+    layout = plant.circuit.layout
+    # A row for each parameter: its value, then how it moves with what a calibration left unknown.
+    table = np.column_stack([plant.values, *([] if plant.loadings is None else [plant.loadings])])
+    values, exact = dict(zip(layout.parameters, table, strict=True)), np.eye(table.shape[1])[0]
     branches = [branch for branch in layout.branches if division.of_link[branch.name] == part]
     nodes = {node for branch in branches for node in (branch.start, branch.end)}
     needed = {name for branch in branches for _, name in branch.arguments}
@@ -190,21 +186,29 @@ def _cut_out(
     ]
     boundaries = tuple(entry for entry in layout.boundaries if entry[0] in nodes)
     needed |= {name for _, name in boundaries} | {f"{sensor.name}.offset" for sensor, _ in probed}
-    own = {name: float(value) for name, value in values.items() if name in needed}
+    own = {name: row for name, row in values.items() if name in needed}
 
     for name, series in _conditions(plant, ports, samples).items():
         ends = float(series.min()), float(series.max())
         controls.append(Control(name, float(series[0]), *ends, "condition"))
     for port in ports:
         link = port.check.name
-        fixed = {"resistance": port.pressure_noise / port.flow_noise, "inward": port.inward}
-        own |= {f"{link}.{key}": value for key, value in (fixed | {"offset": 0.0}).items()}
+        fixed = {
+            "resistance": exact * port.pressure_noise / port.flow_noise,
+            "inward": exact * port.inward,
+            "offset": np.sum(
+                [sign * values[f"{name}.offset"] for name, sign in port.meters], axis=0
+            ),
+            "gauge_offset": values[f"{port.gauge}.offset"],
+        }
+        own |= {f"{link}.{key}": row for key, row in fixed.items()}
         arguments = {key: f"{link}.{key}" for key in fixed}
         arguments |= {"pressure": port.gauge, "measured": port.flow}
         start, end = (ZERO, port.node)[:: port.inward]
         branches.append(Branch(link, start, end, PORT, tuple(arguments.items())))
         probed.append((port.check, link))
 
+    table = np.array(list(own.values()))
     layout = dataclasses.replace(
         layout,
         branches=tuple(branches),
@@ -219,5 +223,6 @@ def _cut_out(
         sensors=tuple(sensor for sensor, _ in probed),
         circuit=Circuit(layout),
         probes=tuple(probe for _, probe in probed),
-        values=np.array(list(own.values()), float),
+        values=table[:, 0],
+        loadings=None if plant.loadings is None else table[:, 1:],
     )

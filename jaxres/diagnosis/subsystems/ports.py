@@ -48,9 +48,16 @@ class Port:
 
 
 def _port_drop(
-    flow: Array, *, pressure: Array, measured: Array, resistance: Array, inward: Array
+    flow: Array,
+    *,
+    pressure: Array,
+    gauge_offset: Array,
+    measured: Array,
+    offset: Array,
+    resistance: Array,
+    inward: Array,
 ) -> Array:
-    return resistance * (flow - measured) - inward * pressure
+    return resistance * (flow - (measured - offset)) - inward * (pressure - gauge_offset)
 
 
 PORT = Law(_port_drop)
