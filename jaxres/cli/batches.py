@@ -88,7 +88,8 @@ def examine_all(
                     else:
                         keep(places[finished], printed)
                     progress(len(tasks) - len(left), len(tasks))
-            printed = unkept.pop(at, None) or recall(places[at]) or _captured(prepare(), tasks[at])
+            found = unkept.pop(at) if at in unkept else recall(places[at])
+            printed = found or _captured(prepare(), tasks[at])  # its file has just been removed
             sys.stderr.write(printed.err)
             print(printed.out, end="", flush=True)
             status = max(status, printed.status)

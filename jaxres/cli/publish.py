@@ -58,6 +58,9 @@ def command(
         from jaxres.loading import load
 
         notes = bind(table, load(model)).notes
+    elif table.flaws:
+        flaw = next(iter(table.flaws.values()))
+        raise InputError(f"{flaw}; or, if the model does not use that column, give --model")
     for remark in notes:
         console.note(remark)
     windows, count = windows_of(table, vessel, window), math.ceil(len(table) / window)

@@ -22,6 +22,7 @@ from jaxres.runtime.nats.access import Access
 from jaxres.runtime.nats.bus import NatsBus
 from jaxres.runtime.nats.connection import Denied
 from jaxres.runtime.nats.link import Link
+from jaxres.runtime.nats.presence import roll_call
 from jaxres.runtime.nats.subjects import Subjects, Voyage
 from jaxres.runtime.nats.wire import encode, schemas
 
@@ -38,8 +39,7 @@ ORDER = CommandMessage(
 
 
 @pytest.fixture
-def guarded(tmp_path):
-    """A server with docs/examples/server.conf as it stands."""
+def certificate(tmp_path):
     if not shutil.which("openssl"):
         pytest.skip("openssl makes the certificate")
     request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2"
@@ -47,10 +47,16 @@ def guarded(tmp_path):
     subprocess.run(
         f"openssl {request} {names}".split(), cwd=tmp_path, check=True, capture_output=True
     )
+    return tmp_path / "server.pem"
+
+
+@pytest.fixture
+def guarded(tmp_path, certificate):
+    """A server with docs/examples/server.conf as it stands."""
     variables = ("SENSOR", "CONTROLLER", "SERVICE", "DISPLAY")
     secrets = {f"{v}_PASSWORD": word for v, word in zip(variables, PASSWORDS.values(), strict=True)}
     with Server(tmp_path, ["-c", DOCS / "examples" / "server.conf"], secrets) as server:
-        server.authority = tmp_path / "server.pem"
+        server.authority = certificate
         server.url_of = lambda user: server.url.replace("//", f"//{user}:{PASSWORDS[user]}@")
         yield server
 
@@ -126,6 +132,8 @@ def test_a_real_service_behind_tls(guarded, tmp_path, cli):
         (replayed,) = cli("publish", log, *bus, "--vessel", "ferry", "--json").records
         until(lambda: service.check_alive() or len(stored(link, "diagnosis")) == 10)
         service.await_event("ready")
+        with link_as(guarded, "ferry-controller") as controller:
+            until(lambda: controller.call(lambda link: roll_call(link, ["diagnosis"])))
         service.running.terminate()
         assert service.running.wait(120) == 0
 
@@ -182,6 +190,17 @@ def test_a_token_from_the_environment_or_the_url(tmp_path, monkeypatch):
                 assert stored(link, "readings") == []
 
 
+def test_a_client_certificate(tmp_path, certificate):
+    key = certificate.with_suffix(".key")
+    options = ["--tlsverify", "--tlscert", certificate, "--tlskey", key, "--tlscacert", certificate]
+    with Server(tmp_path, ["-js", "-sd", "store", *options]) as server:
+        access = Access.of(server.url, tls_ca=certificate, tls_cert=certificate, tls_key=key)
+        with Link(access, Subjects(), "test") as link:
+            assert stored(link, "readings") == []
+    with pytest.raises(InputError, match="see --tls-key"):
+        Access.of(server.url, tls_cert=certificate)
+
+
 def test_a_credentials_file(tmp_path):
     """On a server that trusts an operator's signed accounts."""
     nkeys = pytest.importorskip("nkeys")
@@ -222,6 +241,7 @@ def test_a_credentials_file(tmp_path):
     creds.write_text(
         "".join(f"-----BEGIN {n}-----\n{t}\n------END {n}------\n" for n, t in blocks.items())
     )
+    creds.write_text(creds.read_text(), encoding="utf-16", newline="\r\n")  # as PowerShell saves it
     with Server(tmp_path, ["-js", "-sd", "store", "-c", "operator.conf"]) as server:
         with Link(Access.of(server.url, creds=creds), Subjects(), "test") as link:
             assert append(link, "jaxres.readings.ferry.one", b"{}") == 1

@@ -126,8 +126,17 @@ def test_a_replayed_log_is_read_as_diagnose_reads_it(fuel, tmp_path):
         controls = np.hstack([window.controls[name] for name in fuel.control_names])
         np.testing.assert_array_equal(controls, expected.controls[row])
     (foreign,) = windows_of(read_log({"time": [0], "FT101": [1]}), "ferry", 10)
-    with pytest.raises(InputError, match="no column is a sensor.*FT101"):
+    with pytest.raises(InputError, match=r"no column is a sensor.*FT101"):
         readings_of(foreign, fuel)
+
+
+def test_a_mistyped_cell_stops_a_replay_unless_no_model_needs_it(server, link, cli, tmp_path):
+    log = tmp_path / "log.csv"
+    log.write_text("time,flow_1,cabin\n0,1,21\n1,1,2l\n2,1,21\n")
+    refused = cli("publish", log, "--bus", server.url)
+    assert refused.status == 2 and "line 3" in refused.err
+    assert cli("publish", log, "--bus", server.url, "--model", "fuel").status == 0
+    assert [each["columns"] for each in stored(link, "readings")] == [{"flow_1": [1, 1, 1]}]
 
 
 @pytest.mark.parametrize(

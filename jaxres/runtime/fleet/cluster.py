@@ -17,7 +17,9 @@ from unittest import mock
 
 from jaxres.errors import JaxresError, require
 
-Key, Item, Result = TypeVar("Key"), TypeVar("Item"), TypeVar("Result")
+Key = TypeVar("Key")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _RETRIES = 2  # after a worker dies, which need not be its item's doing
 _QUEUED_FOR_EACH_CORE = 4
@@ -74,7 +76,8 @@ def spread(
     """
     task = ray.remote(num_cpus=1, max_retries=_RETRIES)(_work)
     job, recipe, folder = secrets.token_hex(8), ray.put(prepare), str(Path.cwd())
-    waiting, running = iter(items.items()), {}
+    waiting = iter(items.items())
+    running: dict[object, Key] = {}
     while True:
         cores = max(int(ray.cluster_resources().get("CPU", 1)), 1)
         for key, item in islice(waiting, max(_QUEUED_FOR_EACH_CORE * cores - len(running), 0)):

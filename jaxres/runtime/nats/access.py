@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any, Self
 from urllib.parse import unquote, urlsplit
 
+from nats.aio.client import RawCredentials
+
 from jaxres.errors import InputError, require
-from jaxres.files import read_bytes
+from jaxres.files import read_bytes, read_text
 
 _DEFAULT_PORT = 4222
 _SHORTEST_HIDDEN = 4  # hiding a shorter text would garble messages, and give it away
-_CREDENTIALS = re.compile(rb"BEGIN NATS USER JWT.*BEGIN USER NKEY SEED-+\s+SU[A-Z2-7]{56}\s", re.S)
+_CREDENTIALS = re.compile(r"BEGIN NATS USER JWT.*BEGIN USER NKEY SEED-+\nSU[A-Z2-7]{56}\n", re.S)
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,7 @@ class Access:
                 user, token = None, name
         if creds is not None:
             require("nkeys", "nats")
-            if not _CREDENTIALS.search(read_bytes(creds)):
-                raise InputError(f"{creds}: not a NATS credentials file, with a JWT and a seed")
+            _credentials(creds)
         secure = tls_ca or tls_cert or tls_key or any(s.startswith("tls:") for s in servers)
         tls = _context(tls_ca, tls_cert, tls_key) if secure else None
         return cls(servers, user, password, token, creds, tls)
@@ -62,12 +63,12 @@ class Access:
         return ",".join(self.servers)
 
     def options(self) -> dict[str, Any]:
-        """The keywords of `nats.connect`."""
+        """The keywords of `nats.connect`. Credentials are read anew, as they may be renewed."""
         return {
             "user": self.user,
             "password": self.password,
             "token": self.token,
-            "user_credentials": self.creds and str(self.creds),
+            "user_credentials": self.creds and _credentials(self.creds),
             "tls": self.tls,
         }
 
@@ -94,6 +95,14 @@ def _split(url: str) -> tuple[str, str]:
         # The URL is not quoted, as it may hold a password in the wrong place.
         raise InputError("--bus: expected nats://HOST:PORT or tls://HOST:PORT")
     return f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}", login
+
+
+def _credentials(path: Path) -> RawCredentials:
+    """The file with no mark, carriage return or blank line, any of which nats-py would misread."""
+    text = "".join(f"{line.strip()}\n" for line in read_text(path).split("\n") if line.strip())
+    if not _CREDENTIALS.search(text):
+        raise InputError(f"{path}: not a NATS credentials file, with a JWT and a seed")
+    return RawCredentials(text)
 
 
 def _context(authority: Path | None, certificate: Path | None, key: Path | None) -> ssl.SSLContext:

@@ -26,7 +26,7 @@ from jaxres.runtime.nats.subjects import Subjects
 TIMEOUT = 10.0  # seconds
 _PING_SECONDS = 5
 _ROOM_FOR_HEADERS = 512  # bytes
-_NO_MESSAGE, _NAME_IN_USE, _WRONG_SEQUENCE = 10037, 10058, (10071, 10164)
+_NO_MESSAGE, _TOO_LARGE, _NAME_IN_USE, _WRONG_SEQUENCE = 10037, 10054, 10058, (10071, 10164)
 
 
 class Denied(JaxresError):
@@ -127,6 +127,8 @@ class Connection:
         except Refused as refusal:
             if refusal.code in _WRONG_SEQUENCE:
                 return None
+            if refusal.code == _TOO_LARGE:  # sending it again would not help
+                raise InputError(f"{subject}: {refusal}") from None
             raise
 
     async def last(self, stream: str, subject: str) -> Stored | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxres.errors import InputError
 from jaxres.runtime.messages import ReadingsMessage
-from jaxres.runtime.nats.wire import TableMessage
+from jaxres.runtime.nats.wire import LONGEST_WORD, TableMessage
 from jaxres.tables import Table
 from jaxres.tables.matching import Entry, match_columns, values_of
 from jaxres.tables.table import listed
@@ -17,12 +17,20 @@ if TYPE_CHECKING:
 
 
 def windows_of(table: Table, vessel: str, rows: int) -> Iterator[TableMessage]:
-    """The log is checked at once, and then cut up as it is asked for."""
+    """The log is checked at once, and cut up on demand. Columns with `flaws` are left out."""
     time = np.arange(len(table), dtype=float) if table.time is None else table.time
     if (repeats := np.flatnonzero(np.diff(time) <= 0)).size:
         raise InputError(f"{table.place(repeats[0] + 1)}: on the bus, time must rise")
-    columns = {name: values for name, values in table.columns.items() if not np.isnan(values).all()}
-    table.check(columns)
+    columns = {
+        name: values
+        for name, values in table.columns.items()
+        if name not in table.flaws and not np.isnan(values).all()
+    }
+    text = {
+        name: words.astype(f"U{LONGEST_WORD}")  # longer ones are remarks, which no model reads
+        for name, words in table.text.items()
+        if name not in table.flaws
+    }
     if not columns:
         raise InputError(f"{table.source}: there is no reading in it")
 
@@ -33,8 +41,8 @@ def windows_of(table: Table, vessel: str, rows: int) -> Iterator[TableMessage]:
             window=number,
             time=time[part].tolist(),
             columns={name: _nullable(values[part]) for name, values in columns.items()},
-            words={name: words[part].tolist() for name, words in table.text.items()},
-            units={name: unit for name, unit in table.units.items() if unit},
+            words={name: words[part].tolist() for name, words in text.items()},
+            units={name: unit[:LONGEST_WORD] for name, unit in table.units.items() if unit},
         )
 
     return map(window, range(-(-len(table) // rows)))

@@ -6,7 +6,7 @@
 import json
 import sys
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -18,7 +18,10 @@ from jaxres.runtime.nats.subjects import Subjects, Voyage
 from jaxres.schema import Spec, parse
 
 MOST_BYTES = 512 * 1024
+LONGEST_WORD = 64
 _SOURCE = "the message"
+
+Word = Annotated[str, Field(max_length=LONGEST_WORD)]
 
 
 class TableMessage(Message):
@@ -31,8 +34,8 @@ class TableMessage(Message):
     kind: Literal["table"] = "table"  # type: ignore[assignment]
     time: tuple[Value, ...] = Field(min_length=1, max_length=MOST_ROWS)
     columns: dict[str, tuple[Value | None, ...]]
-    words: dict[str, tuple[str, ...]] = Field(default_factory=dict)
-    units: dict[str, str] = Field(default_factory=dict)
+    words: dict[str, tuple[Word, ...]] = Field(default_factory=dict)
+    units: dict[str, Word] = Field(default_factory=dict)
 
 
 class Rejection(Spec):
@@ -83,7 +86,8 @@ def decode(
 
 def schemas() -> dict[str, dict[str, Any]]:
     """Each message's JSON Schema, by the name of its file."""
-    specs = {**MESSAGES, "table": TableMessage, "rejected": Rejection, "status": Status}
+    own = [("table", TableMessage), ("rejected", Rejection), ("status", Status)]
+    specs: dict[str, type[Spec]] = dict([*MESSAGES.items(), *own])
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return {f"{name}.json": dialect | spec.model_json_schema() for name, spec in specs.items()}
 
