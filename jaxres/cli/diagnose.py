@@ -2,9 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 

@@ -17,7 +17,6 @@ from jaxres.runtime.nats.connection import Stored
 from jaxres.runtime.nats.subjects import Subjects, Voyage
 from jaxres.schema import Spec, parse
 
-MOST_BYTES = 512 * 1024
 LONGEST_WORD = 64
 _SOURCE = "the message"
 

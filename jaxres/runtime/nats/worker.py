@@ -18,12 +18,12 @@ from jaxres.runtime.nats.link import Link
 from jaxres.runtime.nats.logs import log
 from jaxres.runtime.nats.queue import Delivery, Queue
 from jaxres.runtime.nats.subjects import Voyage
-from jaxres.runtime.nats.wire import MOST_BYTES, Rejection, TableMessage, decode, encode
+from jaxres.runtime.nats.wire import Rejection, TableMessage, decode, encode
 
 if TYPE_CHECKING:
     from jaxres.runtime.service import Service
 
-BATCH = 256
+_BATCH = 256
 _IDLE_SECONDS = 0.5
 _SECONDS_BETWEEN_REPORTS = 10
 _SECONDS_TO_LEAVE = 2
@@ -51,8 +51,8 @@ class Worker(Generic[State]):
         *,
         model: str = "",
         convert: Callable[[TableMessage], Message] | None = None,
-        batch: int = BATCH,
-        most_bytes: int = MOST_BYTES,
+        batch: int = _BATCH,
+        most_bytes: int | None = None,
     ) -> None:
         self._service, self._link, self._convert = service, link, convert
         self._batch, self._most_bytes = batch, most_bytes
