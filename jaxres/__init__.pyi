@@ -6,15 +6,9 @@ from .diagnosis.design import design_test as design_test
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .errors import JaxresError as JaxresError
-from .fmi import export_fmu as export_fmu
-from .fmi import export_modelica as export_modelica
-from .fmi import fmu_plant as fmu_plant
-from .fmi import validate as validate
 from .loading import load as load
 from .planning import plan as plan
 from .planning import read_mission as read_mission
-from .planning.pddl import export_pddl as export_pddl
-from .planning.pddl import solve_pddl as solve_pddl
 from .plant import Control as Control
 from .plant import Fault as Fault
 from .plant import ModelError as ModelError

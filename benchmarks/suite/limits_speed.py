@@ -14,6 +14,7 @@ from benchmarks import trials
 from benchmarks.harness import Options, Section, Table, Target, process
 from benchmarks.networks import random_network
 from jaxres import examples, limits
+from jaxres.fmi import export_fmu
 from jaxres.network import Network
 from jaxres.schema import read_toml
 from jaxres.tables import write_table
@@ -87,7 +88,7 @@ def _nesting(folder: Path, depth: int) -> Command:
 
 
 def _fmu(folder: Path, megabytes: int) -> Command:
-    jaxres.export_fmu("fuel", folder / "model.fmu")
+    export_fmu("fuel", folder / "model.fmu")
     with (
         zipfile.ZipFile(
             folder / "model.fmu", "a", zipfile.ZIP_DEFLATED, compresslevel=1

@@ -7,7 +7,6 @@ import signal
 import sys
 from importlib import import_module
 from importlib.metadata import entry_points
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -18,7 +17,7 @@ from jaxres.errors import InputError, JaxresError
 from jaxres.files import cache_folder
 
 # Each module of `jaxres.cli` named here has a function `command`, or a `typer.Typer` called `app`.
-_COMMANDS = (
+COMMANDS = (
     "demo",
     "simulate",
     "diagnose",
@@ -55,13 +54,12 @@ def _build(chosen: str | None) -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_root)
     commands: dict[str, Any] = {}
-    for name in [chosen] if chosen in _COMMANDS else _COMMANDS:
-        if find_spec(f"jaxres.cli.{name}"):
-            module = import_module(f"jaxres.cli.{name}")
-            commands[name] = getattr(module, "app", None) or module.command
-    if chosen not in _COMMANDS:
+    for name in [chosen] if chosen in COMMANDS else COMMANDS:
+        module = import_module(f"jaxres.cli.{name}")
+        commands[name] = getattr(module, "app", None) or module.command
+    if chosen not in COMMANDS:
         plugins = entry_points(group="jaxres.commands")
-        commands |= {plugin.name: plugin.load() for plugin in plugins if find_spec(plugin.module)}
+        commands |= {plugin.name: plugin.load() for plugin in plugins}
     for name, command in commands.items():
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)
