@@ -77,6 +77,18 @@ def test_what_is_waiting_is_one_batch_for_all_vessels(link, send, tallying):
     assert all(answers(link, f"v{vessel}.one") == in_order(2) for vessel in range(20))
 
 
+def test_a_backlog_comes_before_warming_up(link, send, tallying):
+    def chores():
+        answered.append(len(answers(link)))
+        stop.set()
+        yield
+
+    send(*range(6))
+    stop, answered = threading.Event(), []
+    Worker(tallying(), link, batch=2).run(stop, chores())
+    assert answered == [6]
+
+
 def test_a_new_worker_takes_up_the_state_and_passes_over_duplicates(link, send, tallying):
     for windows in ([0, 1, 1], [0, 3], [2, 3, 0]):
         send(*windows)

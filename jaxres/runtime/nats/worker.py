@@ -28,6 +28,7 @@ _IDLE_SECONDS = 0.5
 _SECONDS_BETWEEN_REPORTS = 10
 _SECONDS_TO_LEAVE = 2
 _EXCERPT_BYTES = _REASON_LETTERS = 1000
+_DONE = object()
 
 Result = TypeVar("Result")
 
@@ -63,14 +64,17 @@ class Worker(Generic[State]):
         self._reported = time.monotonic()
 
     def run(self, stop: threading.Event, chores: Iterable[object] = ()) -> None:
-        """Serve until told to `stop`, or interrupted. While there is no backlog, the `chores` are
+        """Serve until told to `stop`, or interrupted. While it keeps up, the `chores` are
         advanced by one item after each batch."""
         left: Iterator[object] | None = iter(chores)
         holding = self._link.start(self._queue.keep_hold)
         try:
             while not stop.is_set():
-                self.poll(_IDLE_SECONDS if left is None else 0)
-                if left and not self._queue.backlog and next(left, stop) is stop:
+                began = time.monotonic()
+                taken = self.poll(_IDLE_SECONDS if left is None else 0)
+                # After a slow step more is waiting, and the step's own answer may be stale.
+                behind = self._queue.backlog or (taken and time.monotonic() - began > _IDLE_SECONDS)
+                if left and not behind and next(left, _DONE) is _DONE:
                     left = None
                 if time.monotonic() - self._reported >= _SECONDS_BETWEEN_REPORTS:
                     self._report()
