@@ -10,10 +10,11 @@ from benchmarks.harness import Options, Section, Table, Target
 
 SCENARIOS, UNCERTAIN_SCENARIOS = 60, 30
 DEMAND_SPREAD = 0.3
+_SURE = 0.999
 
 
 def _ranked(plant: jaxres.Plant, scenarios: list[Scenario]) -> list[list[str]]:
-    results = jaxres.diagnose(plant, [as_rows(plant, one) for one in scenarios])
+    results = jaxres.diagnose(plant, [as_rows(plant, one) for one in scenarios], fault_prior=_SURE)
     return [
         [c.label.removeprefix("leak_") for c in one[0].candidates if c.faults] for one in results
     ]
@@ -56,7 +57,8 @@ def run(options: Options) -> Section:
             f"{len(town.junctions)} junctions and fits the best. The baseline fits a leak at "
             "every junction with EPANET, and ranks them by least squares. In the second set each "
             "junction's demand strays anew in every row, which jaxres is told and least squares "
-            "ignores. Distances run along the pipes, from the first choice to the truth."
+            "ignores. The baseline takes it that there is a leak, so jaxres is given a prior of "
+            f"{_SURE:g} for one. Distances run along the pipes, from the first choice to the truth."
         ),
         targets=targets,
         tables=[
