@@ -285,8 +285,8 @@ def _follow(
         return after, (sensors, tanks, jnp.isfinite(network).all())
 
     rows = (jnp.asarray(part, float) for part in (seconds, controls, faults))
-    end, columns = lax.scan(hold, start, tuple(rows))
-    return History(*columns, end)
+    end, (sensors, tanks, converged) = lax.scan(hold, start, tuple(rows))
+    return History(sensors, tanks, converged, end)
 
 
 @eqx.filter_jit

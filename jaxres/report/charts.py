@@ -7,6 +7,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -25,13 +26,13 @@ from jaxres.runtime.record import Run
 
 WIDE, HALF = (11.0, 2.7), (5.4, 3.0)
 _MOST_POINTS = 400
-_TRUTH = {"color": "0.15", "linestyle": (0, (4, 3)), "linewidth": 1}
+_TRUTH: dict[str, Any] = {"color": "0.15", "linestyle": (0, (4, 3)), "linewidth": 1}
 
 
 def chart(draw: Callable[[Axes], object], size: tuple[float, float] = HALF) -> Markup:
     """One plot. Its words stay text, which Matplotlib escapes and the browser sets in its fonts."""
     text = io.StringIO()
-    style = {"svg.fonttype": "none", "svg.hashsalt": "jaxres", "legend.fontsize": 9}
+    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxres", "legend.fontsize": 9}
     with drawing(*size) as figure, matplotlib.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not|constrained_layout")
         axes = figure.subplots()
@@ -102,7 +103,7 @@ def draw_growth(axes: Axes, run: Run, name: str, forecast: Outlook | None) -> No
     if forecast:
         draw_fan(axes, forecast.time, forecast.low, forecast.median, forecast.high)
         axes.axhline(forecast.threshold, color="0.45", linewidth=1, label="end of life")
-    axes.plot(*_true_sizes(run, name), label="simulated truth", **_TRUTH)  # type: ignore[arg-type]
+    axes.plot(*_true_sizes(run, name), label="simulated truth", **_TRUTH)
     axes.set(xlabel="time (s)", ylabel="size", xlim=(0, run.mission.horizon))
     axes.legend(loc="lower right")
 
@@ -121,6 +122,6 @@ def draw_remaining_life(axes: Axes, run: Run, name: str) -> None:
     draw_life(axes, times, *lives.T)
     if np.isfinite(lives[:, 1]).any():
         if past.any():
-            axes.plot(times, end - times, label="simulated truth", **_TRUTH)  # type: ignore[arg-type]
+            axes.plot(times, end - times, label="simulated truth", **_TRUTH)
         axes.set(xlabel="time of the prediction (s)", ylabel="remaining life (s)")
         axes.legend(loc="upper right")

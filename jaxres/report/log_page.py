@@ -21,6 +21,12 @@ from jaxres.runtime.tracking import WIDTH_OF_AN_INTERVAL, worst_size
 _MOST_EPISODES = 200
 _PREDICTIONS = 24
 _TONES = {"healthy": "good", "fault": "bad"}
+_TRENDS = {
+    "flat": "is not growing now",
+    "never": "is not expected to reach the end of its range",
+    "failed": "is at the end of its range",
+    "too_short": "has been seen too briefly for a forecast",
+}
 _KINDS = {"healthy": "healthy", "fault": "finding"}
 
 
@@ -123,7 +129,7 @@ def _forecast(fault: Fault, windows: Sequence[Diagnosis], last: Episode) -> Pane
 def _life(panel: Panel) -> str:
     life = panel.prognoses[-1]
     if life.status != "degrading":
-        return f"The trend of {life.name}: {life.message}."
+        return f"{life.name} {_TRENDS[life.status]}."
     low, high = (story.clock(w) if math.isfinite(w) else "never" for w in life.interval)
     return (
         f"At this rate {life.name} reaches the end of its range in {story.clock(life.median)} "
@@ -147,7 +153,10 @@ def _prognosis(panels: Sequence[Panel]) -> Section | None:
     plots = []
     for panel in panels:
         name = panel.prognoses[-1].name
-        life = f"Remaining useful life (RUL), in seconds, until {name} reaches {panel.threshold:g}."
+        life = (
+            f"Remaining useful life (RUL), in seconds, until {name} reaches {panel.threshold:g}. "
+            "The line stops where no end is in sight."
+        )
         plots += [
             Plot(charts.chart(partial(_draw_future, panel=panel)), f"The forecast of {name}."),
             Plot(charts.chart(partial(_draw_lives, prognoses=panel.prognoses)), life),

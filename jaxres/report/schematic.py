@@ -74,7 +74,8 @@ def draw(
 ) -> Schematic:
     """The steady flows at these inputs. Controls that differ from `before` are marked."""
     network, rows = plant.network, plant.circuit.link_row
-    states = np.nan_to_num(plant.solve([before, controls], [plant.fault_vector(), faults]).state)
+    cases = np.array([before, controls]), np.array([plant.fault_vector(), faults])
+    states = np.nan_to_num(plant.solve(*cases).state)
     usual, flows = ({name: state[row] for name, row in rows.items()} for state in states)
     largest = max(abs(part[name]) for part in (usual, flows) for name in network.links) or 1.0
     digits = max(2 - math.floor(math.log10(largest)), 0)

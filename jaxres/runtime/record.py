@@ -107,7 +107,10 @@ def log_of(windows: Sequence[ReadingsMessage]) -> dict[str, np.ndarray]:
     tables = [{"time": each.time, **each.controls, **each.sensors} for each in windows]
     return {
         name: np.concatenate(
-            [np.broadcast_to(np.array(table[name], float), len(table["time"])) for table in tables]
+            [
+                np.broadcast_to(np.array(table[name], float), np.shape(table["time"]))
+                for table in tables
+            ]
         )
         for name in tables[0]
     }

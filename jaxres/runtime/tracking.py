@@ -187,7 +187,8 @@ class Tracker:
     ) -> bool:
         """Whether the readings tell two sizes of a fault apart, beside the `given` faults."""
         faults = [self._plant.fault_vector(dict(given) | {name: size}) for size in (one, other)]
-        first, second = simulate(self._plant, setting, np.array(faults), throw=False).sensors
+        solved = simulate(self._plant, np.array(setting), np.array(faults), throw=False)
+        first, second = solved.sensors
         gap = np.nan_to_num((first - second) / self._plant.noise)
         return bool(np.linalg.norm(gap) >= _SHOWS or np.isnan([first, second]).all(axis=1).any())
 

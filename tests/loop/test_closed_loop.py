@@ -118,3 +118,11 @@ def test_a_valve_that_sticks_is_worked_around_without_flapping(short, fuel):
     assert set(last.confirmed) == set(last.hidden) == {"leak_3", "valve_9.stuck"}
     assert flown.schedule.time[-1] <= 30
     assert flown.requirements_met
+
+
+def test_a_band_that_cannot_be_kept_is_given_up_at_the_least_damage(short, fuel):
+    lost = run(short({"leak_7": 0.8}, horizon=200), model=fuel, prognosis=False)
+    assert not lost.requirements_met
+    assert [each.name for each in lost.outcome.violations] == ["flow_7"]
+    assert lost.diagnoses[-1].hidden == ("leak_7",)
+    assert lost.resilience > plan(lost.mission, plant=fuel, effort=0.1).resilience - 0.025

@@ -58,7 +58,7 @@ def test_gradients_match_differences(line):
         return stopping(changed, values[2]).sensors[3, 0]
 
     at, nudges = np.array([INERTIA, STORAGE, 0.3]), np.diag([0.03, 0.4, 0.003])
-    differences = [(flow(at + nudge) - flow(at - nudge)) / 2 / nudge.sum() for nudge in nudges]
+    differences = [(float(flow(at + by)) - float(flow(at - by))) / 2 / by.sum() for by in nudges]
     with jax.enable_x64(True):
         assert np.asarray(jax.grad(flow)(at)) == pytest.approx(np.array(differences), rel=1e-2)
 
