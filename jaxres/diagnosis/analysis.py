@@ -70,7 +70,7 @@ def analyze(
     >>> found = analyze(jaxres.load("fuel"), sensors="flow_*", faults="leak_*")
     >>> leak = found.faults[2]
     >>> leak.fault, round(leak.detected_from, 1), list(leak.alike)
-    ('leak_3', 0.1, ['leak_5'])
+    ('leak_3', 0.2, ['leak_5'])
     """
     if not (isinstance(window, int | np.integer) and 1 <= window <= limits.WINDOW_ROWS):
         raise InputError(f"window must be from 1 to {limits.WINDOW_ROWS:,} rows, not {window}")

@@ -108,7 +108,7 @@ class Bounded(Plant):
         def shift(nudge: Array) -> Array:
             return jax.jvp(readings, (controls,), (jnp.broadcast_to(nudge, controls.shape),))[1]
 
-        per_row = jax.vmap(shift, out_axes=2)(nudges) - direct.T
+        per_row = jax.vmap(shift, out_axes=2)(jnp.asarray(nudges)) - direct.T
         if own is None:
             return ModelError(per_row, per_row[..., :0])
         return ModelError(jnp.concatenate([per_row, own.per_row], axis=2), own.shared)
