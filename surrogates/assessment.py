@@ -52,8 +52,10 @@ class HeldOut(NamedTuple):
         return (self.predicted - self.reference)[solved(self.reference)]
 
 
-def set_size(recipe: Recipe) -> int:
-    return int(np.clip(recipe.samples // _SAMPLES_TO_A_CASE, *_SET_SIZES))
+def set_size(teacher: Teacher, recipe: Recipe) -> int:
+    """How many cases a held-out set has."""
+    wanted = min(recipe.samples // _SAMPLES_TO_A_CASE, teacher.most_cases // _CALIBRATION_SETS)
+    return int(np.clip(wanted, *_SET_SIZES))
 
 
 class Examination:

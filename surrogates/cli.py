@@ -31,10 +31,7 @@ def _choice(noun: str) -> Any:
 def train(
     model: Model,
     output: Annotated[Path, typer.Option("--output", "-o", help="The .eqx file to write.")],
-    preset: Annotated[
-        Literal["default", "precise", "paper"],
-        typer.Option(help="The recipe: fast, slower and closer, or the paper's."),
-    ] = "default",
+    preset: Annotated[Literal["default", "paper"], typer.Option(help="The recipe.")] = "default",
     samples: Annotated[int | None, _setting("How many cases of the model to learn from.")] = None,
     derivatives: Annotated[int | None, _setting("How many of them get a derivative.")] = None,
     steps: Annotated[int | None, _setting("The length of training.")] = None,

@@ -58,7 +58,8 @@ class Surrogate(Plant):
         # The transposes cancel: all the work is done with the cases along the vector lanes.
         domain, inputs = self._domain, jnp.vstack([controls.T, faults.T]).T
         flaws = jnp.where(jnp.isfinite(inputs.T), ~domain.covers(inputs), jnp.int32(2))
-        worst = functools.reduce(jnp.maximum, list(flaws))  # XLA is slow to reduce a short axis
+        # XLA's CPU backend is slow to reduce a short axis.
+        worst = functools.reduce(jnp.maximum, list(flaws)) if len(flaws) <= 64 else flaws.max(0)
         status = jnp.array([Status.OK, Status.OUT_OF_RANGE, Status.BAD_INPUT], jnp.int32)[worst]
         # A product, so that the derivatives of a failed case are NaN too.
         validity = jnp.where(worst == 0, 1.0, jnp.nan)

@@ -39,7 +39,7 @@ class Recipe(Spec):
 
     @classmethod
     def preset(cls, name: str, **changes: float | str) -> "Recipe":
-        """The recipe called "default", "precise" or "paper", with some settings changed."""
+        """The recipe called "default" or "paper", with some settings changed."""
         if name not in _PRESETS:
             raise InputError(f"there is no preset {name!r}{suggest(name, _PRESETS)}")
         return cls(**(_PRESETS[name].model_dump() | changes))
@@ -47,7 +47,6 @@ class Recipe(Spec):
 
 _PRESETS = {
     "default": Recipe(),
-    "precise": Recipe(width=96, depth=5, samples=2_000_000, learning_rate=0.008, steps=30_000),
     # The paper gives no batch size and no length of training. These make 40 passes.
     "paper": Recipe(
         network="tanh",

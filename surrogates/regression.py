@@ -57,7 +57,7 @@ def draw_samples(teacher: Teacher, recipe: Recipe, derivatives: int, seed: int) 
     """Solve the samples block by block, so that little is lost when the run is stopped."""
     domain, values, slopes = teacher.domain, [], []
     draw = sampling.mixed if recipe.sampling == "mixed" else sampling.uniform
-    size = int(np.clip(recipe.samples // _BLOCKS, *_BLOCK_SIZES))
+    size = min(int(np.clip(recipe.samples // _BLOCKS, *_BLOCK_SIZES)), teacher.most_cases)
     for first in range(0, recipe.samples, size):
         random = np.random.default_rng([seed, first])
         points = draw(domain, min(size, recipe.samples - first), random)

@@ -14,6 +14,8 @@ from surrogates.domain import Domain
 
 Readings = Float[np.ndarray, "cases sensors"]
 
+_MOST_VALUES = 10_000_000
+
 
 class Teacher:
     """A plant, seen through a domain. A case that fails is NaN.
@@ -29,6 +31,7 @@ class Teacher:
         faults = [len(plant.controls) + plant.fault_names.index(f.name) for f in domain.faults]
         self._columns = np.array([*range(len(plant.controls)), *faults], int)
         self._sensors = [plant.sensor_names.index(sensor.name) for sensor in domain.sensors]
+        self.most_cases = max(1, _MOST_VALUES // len(self._nominal))  # in one question
         self._solve, self._slope = Kernel(_solve, plant), Kernel(_slope, plant)
 
     @float64

@@ -59,7 +59,7 @@ def train(
         model: a Plant, or what `jaxres.load` opens; the latter is recorded as the true model.
         output: the `.eqx` file to write. Until then, checkpoints are kept in a folder beside it,
             and the same call goes on from them.
-        recipe: a `Recipe`, or a preset's name: "default", "precise" or "paper".
+        recipe: a `Recipe`, or a preset's name: "default" or "paper".
         ranges: narrower ranges than the model's, by name or shell pattern. Equal ends hold a
             control still.
         faults, sensors: the names or patterns of those to learn.
@@ -89,7 +89,7 @@ def train(
     if recipe.derivatives and not differentiable:
         notes.append("the model gives no derivatives, so its values alone were learnt")
     derivatives = min(recipe.derivatives, recipe.samples) * differentiable
-    size = assessment.set_size(recipe)
+    size = assessment.set_size(teacher, recipe)
     teacher.expected = recipe.samples + derivatives + size * (assessment.SETS + differentiable)
     samples = regression.draw_samples(teacher, recipe, derivatives, seed)
     examination = assessment.Examination(teacher, size, differentiable, seed)
