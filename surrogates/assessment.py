@@ -115,11 +115,15 @@ class Examination:
 
 
 def _held_out(regression: Regression, points: np.ndarray, readings: Readings) -> HeldOut:
-    return HeldOut(readings, Kernel(Regression.__call__, regression).map_rows(points, size=_CHUNK))
+    return HeldOut(readings, Kernel(_readings, regression).map_rows(points, size=_CHUNK))
+
+
+def _readings(regression: Regression, points: Array) -> Array:
+    return regression.function()(points)
 
 
 def _slopes(regression: Regression, points: Array, directions: Array) -> Array:
-    return jax.jvp(regression, (points,), (directions,))[1]
+    return jax.jvp(regression.function(), (points,), (directions,))[1]
 
 
 def _rms(errors: np.ndarray) -> np.ndarray:

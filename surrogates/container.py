@@ -64,7 +64,9 @@ def fill(like: Tree, numbers: np.ndarray, source: PathLike) -> Tree:
     if sum(sizes) != len(numbers):
         raise damaged(source, f"it holds {len(numbers):,} numbers, and describes {sum(sizes):,}")
     parts = zip(np.split(numbers, np.cumsum(sizes)[:-1]), leaves, strict=True)
-    return tree.unflatten([part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts])
+    return jax.tree.unflatten(
+        tree, [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts]
+    )
 
 
 def damaged(path: PathLike, cause: str) -> InputError:

@@ -1,7 +1,10 @@
 """The neural networks, in float32. They map points in the unit cube to values of about unit size.
 
-Inside them the cases lie along the last axis, and so along the processor's vector lanes.
+Inside them the cases lie along the last axis, and so along the processor's vector lanes. A
+network's `function()` rearranges its weights once, which XLA would do in every turn of a loop.
 """
+
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -17,6 +20,7 @@ _CENTRE_UNIT = 0.1  # slows the centres' learning, or they would jump over a nar
 
 # A layer is one matrix whose last row is the bias, so that the optimiser treats the two together.
 Layer = Float[Array, "inputs+1 outputs"]
+Function = Callable[[Array], Array]
 
 
 class GatedNetwork(eqx.Module):
@@ -48,17 +52,28 @@ class GatedNetwork(eqx.Module):
             last=_layer(width, outputs, 0.1, random),
         )
 
-    def features(self, points: Float[Array, "cases inputs"]) -> Float[Array, "features cases"]:
-        """Each input, and some smooth steps in it."""
-        centres, slopes = _CENTRE_UNIT * self.centres, jnp.exp(-self.log_widths)
-        distances = jnp.tile(points.T, (len(_STEP_WIDTHS), 1)) - centres[:, None]
-        return jnp.vstack([2 * points.T - 1, _step(distances * slopes[:, None])])
+    def features(self) -> Function:
+        """From points to (features, cases): each input, and some smooth steps in it."""
+        centres, slopes = _CENTRE_UNIT * self.centres[:, None], jnp.exp(-self.log_widths)[:, None]
 
-    def __call__(self, points: Float[Array, "cases inputs"]) -> Float[Array, "cases outputs"]:
-        hidden = _apply(self.first, self.features(points))
-        for value, gate in self.blocks:
-            hidden += _apply(value, hidden) * _step(_apply(gate, hidden))
-        return _apply(self.last, hidden).T
+        def features(points: Array) -> Array:
+            distances = jnp.tile(points.T, (len(_STEP_WIDTHS), 1)) - centres
+            return jnp.vstack([2 * points.T - 1, _step(distances * slopes)])
+
+        return features
+
+    def function(self) -> Function:
+        features, first, last = self.features(), _affine(self.first), _affine(self.last)
+        blocks = [_affine(jnp.hstack(block)) for block in self.blocks]
+
+        def outputs(points: Array) -> Array:
+            hidden = first(features(points))
+            for block in blocks:
+                value, gate = jnp.split(block(hidden), 2)
+                hidden += value * _step(gate)
+            return last(hidden).T
+
+        return outputs
 
 
 class TanhNetwork(eqx.Module):
@@ -73,11 +88,16 @@ class TanhNetwork(eqx.Module):
         sizes = [len(zero), *[width] * depth, outputs]
         return cls(tuple(_layer(sizes[at], sizes[at + 1], 1.0, random) for at in range(depth + 1)))
 
-    def __call__(self, points: Float[Array, "cases inputs"]) -> Float[Array, "cases outputs"]:
-        hidden = 2 * points.T - 1
-        for layer in self.layers[:-1]:
-            hidden = jnp.tanh(_apply(layer, hidden))
-        return _apply(self.layers[-1], hidden).T
+    def function(self) -> Function:
+        *layers, last = map(_affine, self.layers)
+
+        def outputs(points: Array) -> Array:
+            hidden = 2 * points.T - 1
+            for layer in layers:
+                hidden = jnp.tanh(layer(hidden))
+            return last(hidden).T
+
+        return outputs
 
 
 Network = GatedNetwork | TanhNetwork
@@ -89,9 +109,10 @@ def _layer(inputs: int, outputs: int, gain: float, random: np.random.Generator) 
     return jnp.asarray(np.vstack([weights, np.zeros(outputs)]), jnp.float32)
 
 
-def _apply(layer: Layer, values: Array) -> Array:
+def _affine(layer: Layer) -> Function:
+    weights, bias = layer[:-1].T, layer[-1][:, None]
     # A GPU's default for float32 products keeps only three digits.
-    return jnp.matmul(layer[:-1].T, values, precision="highest") + layer[-1][:, None]
+    return lambda values: jnp.matmul(weights, values, precision="highest") + bias
 
 
 def _step(values: Array) -> Array:

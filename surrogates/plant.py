@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxres.plant import Control, Fault, ModelError, Plant, Sensor, Solution, Status
 from surrogates.assessment import SensorAccuracy
 from surrogates.domain import Domain
+from surrogates.network import Function
 from surrogates.recipes import Recipe
 from surrogates.regression import Regression
 from surrogates.uncertainty import Uncertainty
@@ -43,29 +44,35 @@ class Surrogate(Plant):
         return np.maximum(_BEYOND_THE_WORST * worst, self.noise)
 
     @property
+    def batch_size(self) -> int:
+        return 2 * _CASES_IN_CACHE
+
+    @property
     def _domain(self) -> Domain:
         return Domain(self.controls, self.faults, self.sensors)
 
     def solve_cases(self, controls: Array, faults: Array, guess: Array | None) -> Solution:
+        solve = functools.partial(_solve, self._domain, self.regression.function())
         pieces, left_over = divmod(len(controls), _CASES_IN_CACHE)
         if pieces < 2 or left_over or jax.default_backend() != "cpu":
-            return self._solve_piece(controls, faults)
+            return solve(controls, faults)
         split = [x.reshape(pieces, _CASES_IN_CACHE, x.shape[1]) for x in (controls, faults)]
-        solved = jax.lax.map(lambda piece: self._solve_piece(*piece), split)
+        solved = jax.lax.map(lambda piece: solve(*piece), split)
         return Solution(*(part.reshape(len(controls), *part.shape[2:]) for part in solved))
-
-    def _solve_piece(self, controls: Array, faults: Array) -> Solution:
-        # The transposes cancel: all the work is done with the cases along the vector lanes.
-        domain, inputs = self._domain, jnp.vstack([controls.T, faults.T]).T
-        flaws = jnp.where(jnp.isfinite(inputs.T), ~domain.covers(inputs), jnp.int32(2))
-        # XLA's CPU backend is slow to reduce a short axis.
-        worst = functools.reduce(jnp.maximum, list(flaws)) if len(flaws) <= 64 else flaws.max(0)
-        status = jnp.array([Status.OK, Status.OUT_OF_RANGE, Status.BAD_INPUT], jnp.int32)[worst]
-        # A product, so that the derivatives of a failed case are NaN too.
-        validity = jnp.where(worst == 0, 1.0, jnp.nan)
-        readings = self.regression(domain.points(inputs)) * validity[:, None]
-        return Solution(readings, status, jnp.zeros((len(inputs), 0)))
 
     def model_error(self, controls: Array, faults: Array) -> ModelError:
         """The surrogate's own error at these cases, with any one more fault."""
         return self.uncertainty(self._domain.points(jnp.hstack([controls, faults])))
+
+
+def _solve(domain: Domain, regression: Function, controls: Array, faults: Array) -> Solution:
+    # The transposes cancel: all the work is done with the cases along the vector lanes.
+    inputs = jnp.vstack([controls.T, faults.T]).T
+    flaws = jnp.where(jnp.isfinite(inputs.T), ~domain.covers(inputs), jnp.int32(2))
+    # XLA's CPU backend is slow to reduce a short axis.
+    worst = functools.reduce(jnp.maximum, list(flaws)) if len(flaws) <= 64 else flaws.max(0)
+    status = jnp.array([Status.OK, Status.OUT_OF_RANGE, Status.BAD_INPUT], jnp.int32)[worst]
+    # A product, so that the derivatives of a failed case are NaN too.
+    validity = jnp.where(worst == 0, 1.0, jnp.nan)
+    readings = regression(domain.points(inputs)) * validity[:, None]
+    return Solution(readings, status, jnp.zeros((len(inputs), 0)))

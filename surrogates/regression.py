@@ -14,7 +14,7 @@ from surrogates import sampling
 from surrogates.checkpoints import Shelf
 from surrogates.descent import Source, descend
 from surrogates.domain import Domain
-from surrogates.network import KINDS, Network
+from surrogates.network import KINDS, Function, Network
 from surrogates.recipes import Recipe
 from surrogates.teacher import Teacher, solved
 
@@ -40,10 +40,15 @@ class Regression(eqx.Module):
         )
         return cls(network, jnp.zeros(sensors, jnp.float32), jnp.ones(sensors, jnp.float32))
 
-    def __call__(self, points: Float[Array, "cases varied"]) -> Float[Array, "cases sensors"]:
-        """Readings, as precise as the points: a large mean does not round the network's part."""
-        outputs = self.network(points.astype(jnp.float32)).astype(points.dtype)
-        return self.mean + self.spread * outputs
+    def function(self) -> Function:
+        """From points to readings, as precise as the points: a large mean rounds nothing away."""
+        network = self.network.function()
+
+        def readings(points: Array) -> Array:
+            outputs = network(points.astype(jnp.float32)).astype(points.dtype)
+            return self.mean + self.spread * outputs
+
+        return readings
 
 
 class Samples(NamedTuple):
@@ -111,11 +116,11 @@ def _solved_rows(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def _errors(network: Network, values: tuple, derivatives: tuple = ()) -> list[tuple[float, Array]]:
     """The errors of the values and of any slopes, each with its share of the loss."""
-    points, targets = values
-    errors = [(1.0, network(points) - targets)]
+    outputs, (points, targets) = network.function(), values
+    errors = [(1.0, outputs(points) - targets)]
     if derivatives:
         points, directions, slopes = derivatives
-        errors.append((_SLOPE_WEIGHT, jax.jvp(network, (points,), (directions,))[1] - slopes))
+        errors.append((_SLOPE_WEIGHT, jax.jvp(outputs, (points,), (directions,))[1] - slopes))
     return errors
 
 

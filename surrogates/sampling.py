@@ -21,8 +21,8 @@ def uniform(domain: Domain, count: int, random: np.random.Generator) -> Points:
 def extreme(domain: Domain, count: int, random: np.random.Generator) -> Points:
     """About half of the inputs at or near a landmark: an end, zero or the nominal value."""
     anywhere = uniform(domain, count, random)
-    landmarks = [0.0, 1.0, domain.zero, _nominal(domain)]
-    landmark = np.choose(random.integers(len(landmarks), size=anywhere.shape), landmarks)
+    landmarks = np.stack(np.broadcast_arrays(0.0, 1.0, domain.zero, _nominal(domain)))
+    landmark = np.take_along_axis(landmarks, random.integers(4, size=anywhere.shape), axis=0)
     kind = random.random(anywhere.shape)
     reach = np.select([kind < 0.5, kind < 0.8], [1.0, _log_uniform(anywhere.shape, random)], 0.0)
     return landmark + (anywhere - landmark) * reach

@@ -32,7 +32,7 @@ class _Moments(NamedTuple):
 
 
 class _State(NamedTuple):
-    count: Array
+    steps: Array
     moments: list[_Moments]
 
 
@@ -52,7 +52,7 @@ def _init(parameters: Any) -> _State:
 
 def _update(updates: Any, state: _State, params: Any = None) -> tuple[Any, _State]:
     gradients, tree = jax.tree.flatten(updates)
-    count = state.count + 1
+    count = state.steps + 1
     unbias = jnp.sqrt(1 - _MEMORY**count) / (1 - _MOMENTUM**count)
     stepped = [_advance(*pair) for pair in zip(gradients, state.moments, strict=True)]
     moments = jax.lax.cond(
@@ -61,7 +61,7 @@ def _update(updates: Any, state: _State, params: Any = None) -> tuple[Any, _Stat
         lambda every: every,
         [one for _, one in stepped],
     )
-    return tree.unflatten([unbias * step for step, _ in stepped]), _State(count, moments)
+    return jax.tree.unflatten(tree, [unbias * step for step, _ in stepped]), _State(count, moments)
 
 
 def _advance(gradient: Array, moments: _Moments) -> tuple[Array, _Moments]:

@@ -49,7 +49,7 @@ class Uncertainty(eqx.Module):
         narrow = points.astype(jnp.float32)
         sizes = self.scale * _relative_sizes(self.network, narrow)
         per_row = (sizes[:, :, None] * self.mixing).astype(points.dtype)
-        features = self.network.features(narrow).T
+        features = self.network.features()(narrow).T
         numbers = np.random.default_rng(0).normal(0, _WAVE_NUMBER, (features.shape[1], _WAVES))
         phases = features @ numbers.astype(np.float32)
         waves = jnp.hstack([jnp.cos(phases), jnp.sin(phases)]) / _WAVES**0.5
@@ -82,7 +82,7 @@ def learn(
 
 
 def _relative_sizes(network: GatedNetwork, points: Array) -> Array:
-    return jnp.exp(_WIDEST_LOG * jnp.tanh(network(points) / _WIDEST_LOG))
+    return jnp.exp(_WIDEST_LOG * jnp.tanh(network.function()(points) / _WIDEST_LOG))
 
 
 def _laplace_loss(network: GatedNetwork, _: None, batch: tuple[Array, Array]) -> Array:
