@@ -6,7 +6,9 @@ with a space, such as `draw ID`, are worked out from those for each case, by `Wi
 
 import math
 import statistics
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+from jaxtyping import Array
 
 from jaxres.epanet import constants
 from jaxres.hydraulics import water
@@ -17,7 +19,11 @@ from jaxres.network.epanet.model import Pipe, Pump, Valve, WaterNetwork
 from jaxres.network.epanet.operation import Snapshot
 
 MULTIPLIER = "multiplier"
-_FRICTION = {"H-W": water.hazen_williams, "D-W": water.darcy_weisbach, "C-M": water.chezy_manning}
+_FRICTION: dict[str, Callable[..., Array]] = {
+    "H-W": water.hazen_williams,
+    "D-W": water.darcy_weisbach,
+    "C-M": water.chezy_manning,
+}
 
 
 def drive_name(name: str, link: Pipe | Pump | Valve) -> str:

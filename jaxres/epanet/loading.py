@@ -66,7 +66,8 @@ def _plant(
     parts, wiring = Parts(network, gated), Wiring(network, snapshot, gated, choices.leaks)
     for node in choices.leaks.nodes if choices.leaks.emitter_unit else ():
         parts.add_emitter(f"leak {node}", node, f"coefficient {node}")
-    inputs = [entry.name for entry in (*choices.controls, *choices.faults)]
+    inputs = [control.name for control in choices.controls]
+    inputs += [fault.name for fault in choices.faults]
     values = parts.values | _operating_values(network, snapshot, gated)
     values |= {f"{sensor.name}.offset": 0.0 for sensor in choices.sensors}
     for name in inputs:

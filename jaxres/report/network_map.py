@@ -1,6 +1,6 @@
 """A diagnosis's candidate leaks on the map of an EPANET network."""
 
-from collections import Counter
+from collections import defaultdict
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -33,11 +33,13 @@ def mapped_network(plant: Plant) -> WaterNetwork:
 def plot_candidates(plant: Plant, diagnosis: Diagnosis, title: str, path: PathLike) -> None:
     """Draw the whole network, and beside it a close-up of the likely leaks."""
     network = mapped_network(plant)
-    chances: Counter[str] = Counter()
+    chances: dict[str, float] = defaultdict(float)
     for candidate in diagnosis.candidates:
         nodes = (name.removeprefix("leak_") for name in candidate.faults if name[:5] == "leak_")
-        chances.update(dict.fromkeys(nodes, candidate.probability))
-    leaks = {node: chance for node, chance in chances.most_common() if node in network.coordinates}
+        for node in nodes:
+            chances[node] += candidate.probability
+    in_order = sorted(chances, key=lambda node: -chances[node])
+    leaks = {node: chances[node] for node in in_order if node in network.coordinates}
     likely = diagnosis.best.faults and leaks
     with drawing(12 if likely else 8, 6.5) as figure:
         panels = figure.subplots(1, 2 if likely else 1, squeeze=False)[0]
@@ -69,8 +71,8 @@ def _route(network: WaterNetwork, name: str) -> list[Point]:
 def _draw_network(axes: Axes, network: WaterNetwork) -> None:
     routes = [route for name in network.links if (route := _route(network, name))]
     axes.add_collection(LineCollection(routes, colors=_PIPE_COLOUR, linewidths=0.8, zorder=1))
-    stores = _points(network, [*network.reservoirs, *network.tanks])
-    axes.scatter(*stores.T, marker="s", s=30, color="#333333", label="tank or reservoir")
+    x, y = _points(network, [*network.reservoirs, *network.tanks]).T
+    axes.scatter(x, y, marker="s", s=30, color="#333333", label="tank or reservoir")
     axes.set(aspect="equal", xticks=[], yticks=[])
     axes.spines[:].set_visible(False)
 
@@ -86,15 +88,16 @@ def _draw_sensors(axes: Axes, plant: Plant, network: WaterNetwork, diagnosis: Di
         around = _route(network, name) if kind == "flow" else _points(network, [name])
         places += [np.mean(around, axis=0)] if len(around) else []
     if places:
-        axes.scatter(*np.transpose(places), marker="^", s=28, color=_SENSOR_COLOUR, label="sensor")
+        x, y = np.transpose(places)
+        axes.scatter(x, y, marker="^", s=28, color=_SENSOR_COLOUR, label="sensor")
 
 
 def _draw_leaks(axes: Axes, network: WaterNetwork, leaks: dict[str, float]) -> None:
     if leaks:
         areas = 8 + 500 * np.array(list(leaks.values()))
         label = "candidate leak, with its probability as area"
-        points = _points(network, list(leaks)).T
-        axes.scatter(*points, s=areas, color=_LEAK_COLOUR, alpha=0.55, linewidths=0, label=label)
+        x, y = _points(network, list(leaks)).T
+        axes.scatter(x, y, s=areas, color=_LEAK_COLOUR, alpha=0.55, linewidths=0, label=label)
 
 
 def _close_up(whole: Axes, close: Axes, network: WaterNetwork, leaks: dict[str, float]) -> None:
