@@ -62,6 +62,8 @@ def command(
     """Find the fault in each window of one or more logs."""
     settings = {key: value for key, value in locals().items() if key not in _NO_BEARING}
     settings["read"] = getattr(read, "keywords", None)
+    if report is not None and report.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{report}: a report's name must end in .html")
 
     def prepare() -> batches.Examine:
         """Ray sends this to its workers, with every option that it uses."""

@@ -115,3 +115,8 @@ def test_a_looped_network_is_drawn_with_its_parts_apart_and_its_own_flows(coolin
     readings = jaxres.simulate(cooling, controls, faults)
     assert flows["press_coil"] == pytest.approx(readings["press_flow"], abs=0.5)
     assert [link.name for link in drawn.links if link.moved] == ["tie"]
+
+
+def test_a_report_is_not_written_over_a_table(cli, tmp_path):
+    result = cli("diagnose", "fuel", DEMO_LOG, "--report", tmp_path / "log.csv")
+    assert (result.status, "must end in .html" in result.err) == (2, True)
