@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import tomli_w
+from scipy.optimize import minimize_scalar
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
@@ -105,8 +106,24 @@ class EpanetFitter:
 
     def rank(self, scenario: Scenario) -> list[str]:
         """All junctions, the best fit first."""
-        seen = (scenario.readings.mean(axis=0) - self._healthy) * np.sqrt(ROWS) / NOISE
+        seen = self._seen(scenario)
         return sorted(self._town.junctions, key=lambda node: self._misfit(node, seen))
+
+    def rank_with_scipy(self, scenario: Scenario) -> list[str]:
+        """The same by a bounded Brent search, to a hundredth of a flow unit, sharing nothing."""
+        seen = self._seen(scenario)
+
+        def least_misfit(node: str) -> float:
+            return minimize_scalar(
+                lambda size: np.sum((seen - self._shift(node, size)) ** 2),
+                bounds=(0, _LARGEST_LEAK),
+                options={"xatol": 0.01},
+            ).fun
+
+        return sorted(self._town.junctions, key=least_misfit)
+
+    def _seen(self, scenario: Scenario) -> np.ndarray:
+        return (scenario.readings.mean(axis=0) - self._healthy) * np.sqrt(ROWS) / NOISE
 
     def _shift(self, node: str, size: float) -> np.ndarray:
         self._epanet.set_leak(node, size)

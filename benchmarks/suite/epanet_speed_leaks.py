@@ -23,6 +23,8 @@ def run(options: Options) -> Section:
     with Epanet(town.path) as epanet:
         fitter = EpanetFitter(town, epanet)
         peer = seconds(lambda: [fitter.rank(one) for one in sample]) / PEER_SCENARIOS
+        solves = fitter.solves / PEER_SCENARIOS / len(town.junctions)
+        plain = seconds(lambda: [fitter.rank_with_scipy(one) for one in sample[:2]]) / 2
     ours = {
         "jaxres, all windows in one call": together,
         "the same, in CPU time": busy,
@@ -34,17 +36,22 @@ def run(options: Options) -> Section:
             f"The {SCENARIOS} scenarios with known demands above; jaxres has {cpu_count()} cores. "
             f"The baseline is timed on the first {PEER_SCENARIOS}. It runs EPANET in this process, "
             "warm-started, with secant Gauss-Newton steps and jaxres's own stopping rule, and "
-            f"takes {fitter.solves / PEER_SCENARIOS / len(town.junctions):.1f} solves a junction. "
+            f"takes {solves:.1f} solves a junction. "
             "Neither its first solve of each junction, which all scenarios share, nor jaxres's "
-            f"first call, which took {first - together:.0f} s more to compile, is counted."
+            f"first call, which took {first - together:.0f} s more to compile, is counted. The "
+            "usual way, SciPy's bounded search at each junction, is timed on two scenarios."
         ),
-        targets=[Target("times as fast as EPANET", peer * SCENARIOS / together, at_least=50)],
+        targets=[
+            Target(f"times as fast as EPANET with {how}", each * SCENARIOS / together, at_least=50)
+            for how, each in (("SciPy's search", plain), ("shared secants", peer))
+        ],
         tables=[
             Table(
                 "Time for one window",
                 ("method", "ms", "times as fast"),
                 [
-                    ("EPANET at every junction", 1e3 * peer, 1),
+                    ("EPANET at every junction, SciPy's search", 1e3 * plain, peer / plain),
+                    ("EPANET at every junction, shared secants", 1e3 * peer, 1),
                     *((how, 1e3 * t / SCENARIOS, peer * SCENARIOS / t) for how, t in ours.items()),
                 ],
             )
