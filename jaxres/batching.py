@@ -123,8 +123,9 @@ class Kernel:
         return jax.tree.unflatten(tree, joined)
 
 
-# A batched LAPACK call waits for XLA's thread pool from inside that pool, so as many of them at once
-# as there are cores never end. Kernels that make one take turns; LAPACK then fills the cores itself.
+# A batched LAPACK call waits for XLA's thread pool from inside that pool, so as many of them at
+# once as there are cores never end. Kernels that make one take turns; LAPACK then fills the cores
+# itself.
 _LAPACK = threading.Lock()
 _LAPACK_PRIMITIVES = frozenset(
     value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)

@@ -44,11 +44,11 @@ def run(options: Options) -> Section:
     return Section(
         "Calibration",
         f"In each of {_PLANTS} simulated fuel systems every parameter is 5% above or below the "
-        "model's, sensors are offset by up to 5 times their noise, and the noise is half as large "
-        f"again as stated. The model is calibrated on {_HEALTHY_ROWS} healthy rows, and then "
-        f"diagnoses {_WINDOWS} new healthy windows and {len(leaks)} with a leak of 0.5. A leak counts "
-        "only if its window is explained. A steady log says little of how the plant behaves "
-        "elsewhere, so look-alikes then stay ambiguous.",
+        "model's, sensors are offset by up to 5 times their noise, and the noise is half as "
+        f"large again as stated. The model is calibrated on {_HEALTHY_ROWS} healthy rows, and "
+        f"then diagnoses {_WINDOWS} new healthy windows and {len(leaks)} with a leak of 0.5. A "
+        "leak counts only if its window is explained. A steady log says little of how the plant "
+        "behaves elsewhere, so look-alikes then stay ambiguous.",
         [
             Target(
                 "false alarms after calibration, worst row",

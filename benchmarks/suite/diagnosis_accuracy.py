@@ -26,7 +26,7 @@ def _recorded(plant: Plant) -> list[Target]:
             ]
             size_error = max([size_error, *errors])
             if max_faults == 1 and found.evidence is not None:
-                exact, _ = grid_posterior(plant, found.evidence, points=500)
+                exact, _ = grid_posterior(plant, found.evidence)
                 gap = max(gap, *(abs(c.probability - exact[c.label]) for c in found.candidates))
     return [
         Target(
@@ -56,7 +56,8 @@ def run(options: Options) -> Section:
     header = ["network", "controls", "false alarms", "coverage", "named", "stated", "plausible"]
     return Section(
         "Diagnosis: accuracy",
-        "The recorded logs are `leaks.csv`, `stuck.csv` and `double.csv` in `tests/data`, simulated "
+        "The recorded logs are `leaks.csv`, `stuck.csv` and `double.csv` in `tests/data`, "
+        "simulated "
         f"on the Modelica Standard Library. Each row of trials has {_TRIALS:,} healthy windows and "
         "as many with one fault of any size. A false alarm is a healthy window that names a fault "
         "first or is not explained. The other shares are of the windows in which a fault is seen: "

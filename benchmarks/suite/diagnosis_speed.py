@@ -85,14 +85,15 @@ def run(options: Options) -> Section:
     ]
     return Section(
         "Diagnosis: speed",
-        f"The 8 leaks are fitted to {_WINDOWS:,} windows of 10 rows and 8 flow sensors; one window in "
-        "nine is healthy. Varying controls differ in every row, as they do in the single window. "
-        "The whole process is `jaxres diagnose --json` from start to exit, reading the CSV file "
-        "and printing every line, with its compilation cache filled by an earlier run. The "
-        "baseline is bounded Powell for each leak on the FMU, in a pool on all cores that is "
-        "already up, with equal rows evaluated once; it is timed on the first "
-        f"{_BASELINE_WINDOWS['varying']} varying and {_BASELINE_WINDOWS['steady']} steady windows and "
-        "scaled, with nothing added for starting or reading. The goal for a whole process is 1,000 times.",
+        f"The 8 leaks are fitted to {_WINDOWS:,} windows of 10 rows and 8 flow sensors; one "
+        "window in nine is healthy. Varying controls differ in every row, as they do in the "
+        "single window. The whole process is `jaxres diagnose --json` from start to exit, "
+        "reading the CSV file and printing every line, with its compilation cache filled by an "
+        "earlier run. The baseline is bounded Powell for each leak on the FMU, in a pool on all "
+        "cores that is already up, with equal rows evaluated once; it is timed on the first "
+        f"{_BASELINE_WINDOWS['varying']} varying and {_BASELINE_WINDOWS['steady']} steady windows "
+        "and scaled, with nothing added for starting or reading. The goal for a whole process is "
+        "1,000 times.",
         [Target(f"times faster: {case}", ratio[case], at_least=least) for case, least in wanted],
         [
             Table(

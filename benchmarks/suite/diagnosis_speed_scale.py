@@ -24,9 +24,9 @@ def run(options: Options) -> Section:
     growth = (whole[1] - start[1]) / (quarter[1] - start[1]) / (whole[0] / quarter[0])
     return Section(
         "Diagnosis: long logs",
-        "`jaxres diagnose fuel LOG.csv --json` as a whole process, with all 19 faults and 12 sensors "
-        "and new controls in every row. Every other window is healthy, which is the dearest case: "
-        "no fault can be ruled out from one row.",
+        "`jaxres diagnose fuel LOG.csv --json` as a whole process, with all 19 faults and 12 "
+        "sensors and new controls in every row. Every other window is healthy, which is the "
+        "dearest case: no fault can be ruled out from one row.",
         [
             Target("peak memory for a million rows (MB)", whole[2], at_most=2000),
             Target(

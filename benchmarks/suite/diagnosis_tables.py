@@ -104,10 +104,10 @@ def run(options: Options) -> Section:
     header = ["controls", "named", "named by Powell", "RMS size error", "Powell's"]
     return Section(
         "Diagnosis beside the paper's method",
-        f"The FMU simulates {_TRIALS} windows of 10 rows, each with one leak of 0.2 to 0.8, read by "
-        "the 8 flow sensors. The baseline fits each leak with bounded Powell on the FMU and names "
-        "the best fit. The three tables of estimates come from the simulated `leaks.csv`; the "
-        "plant is a reconstruction whose parameters were fitted to the paper's tables.",
+        f"The FMU simulates {_TRIALS} windows of 10 rows, each with one leak of 0.2 to 0.8, read "
+        "by the 8 flow sensors. The baseline fits each leak with bounded Powell on the FMU and "
+        "names the best fit. The three tables of estimates come from the simulated `leaks.csv`; "
+        "the plant is a reconstruction whose parameters were fitted to the paper's tables.",
         targets,
         [
             Table("The true leak named first, and the error in its size.", header, rows),

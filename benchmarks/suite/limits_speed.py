@@ -136,8 +136,8 @@ def run(options: Options) -> Section:
     ]
     return Section(
         "Sizes and limits",
-        "Whole commands, from start to exit, with the compilation cache filled by an earlier run. The "
-        "last column is for input just past its [limit](limits.md).",
+        "Whole commands, from start to exit, with the compilation cache filled by an earlier "
+        "run. The last column is for input just past its [limit](limits.md).",
         [Target("slowest refusal (s)", max(row[-1] for row in rows), at_most=10)],
         [Table("Time and peak memory.", header, rows)],
     )

@@ -75,12 +75,13 @@ def run(options: Options) -> Section:
     header += ("NARMAX within 20% (%)", "line within 20% (%)")
     return Section(
         "Remaining life on simulated curves",
-        f"Each curve rises to {_THRESHOLD} and is read every {_PERIOD:g} s with noise of {_NOISE}, "
-        f"whose size the model is not told. Life is predicted halfway from onset to failure, over "
-        f"{_SEEDS} seeds a shape ({_NARMAX_SEEDS} for plain NARMAX). The first table has ten shapes, "
-        "four of them outside the laws. The second has five whose first half says little about "
-        "their second; they were set apart after trial runs, so the targets are given with and "
-        "without them. The priors were chosen with most of these shapes in view, on other seeds.",
+        f"Each curve rises to {_THRESHOLD} and is read every {_PERIOD:g} s with noise of "
+        f"{_NOISE}, whose size the model is not told. Life is predicted halfway from onset to "
+        f"failure, over {_SEEDS} seeds a shape ({_NARMAX_SEEDS} for plain NARMAX). The first "
+        "table has ten shapes, four of them outside the laws. The second has five whose first "
+        "half says little about their second; they were set apart after trial runs, so the "
+        "targets are given with and without them. The priors were chosen with most of these "
+        "shapes in view, on other seeds.",
         [*targets("ten shapes", np.concatenate(ordinary), 1), *targets("all fifteen", every, 1)],
         [
             Table("Ten shapes", header, ordinary_rows),

@@ -26,13 +26,13 @@ from jaxres.plant import Control, Fault, ModelError, Plant, Sensor, Solution, St
 )
 def test_probabilities_and_intervals_match_a_brute_force_grid(fuel, truth, steady):
     rows = trials.windows_of(fuel, [truth], steady=steady, seed=5)
-    expected, cumulative = grid_posterior(fuel, rows, points=1000)
+    expected, cumulative = grid_posterior(fuel, rows)
     (found,) = jaxres.diagnose(fuel, rows)
     assert sum(candidate.probability for candidate in found.candidates) > 0.999
     for candidate in found.candidates:
         assert candidate.probability == pytest.approx(expected[candidate.label], abs=0.01)
     for name, interval in (pair for c in found.plausible for pair in c.intervals.items()):
-        below, above = np.interp(interval, np.linspace(0, 1, 1001), cumulative[name])
+        below, above = np.interp(interval, *cumulative[name])
         assert above - below == pytest.approx(0.9, abs=0.02)
 
 
