@@ -11,6 +11,7 @@ from jaxres.cli import batches, console
 from jaxres.cli import diagnosis_options as hypotheses
 from jaxres.cli.options import Json, Model, Plot, SnapshotTime
 from jaxres.cli.table_options import TableReader, table_options
+from jaxres.errors import InputError
 from jaxres.examples import MODELS
 
 if TYPE_CHECKING:
