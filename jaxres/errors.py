@@ -14,6 +14,10 @@ class InputError(JaxresError, ValueError):
     """Bad input. The message names the file, the place and the cause. Exit status 2."""
 
 
+class InputWarning(UserWarning):
+    """Input that is valid, but may not be what was meant. Commands print it as a note."""
+
+
 class ConvergenceError(JaxresError):
     """A model gave no answer for some cases. Exit status 1."""
 

@@ -1,11 +1,12 @@
 """From a MODEL argument to a Plant."""
 
+import warnings
 from importlib import import_module
 from importlib.metadata import entry_points
 from pathlib import Path
 
 from jaxres import examples
-from jaxres.errors import InputError, suggest
+from jaxres.errors import InputError, InputWarning, suggest
 from jaxres.files import PathLike
 from jaxres.network import Network
 from jaxres.network.epanet.sidecar import is_sidecar
@@ -60,4 +61,10 @@ def locate(model: PathLike, *, beside: Path | None = None) -> Path:
 def _native(network: Network, source: PathLike) -> Plant:
     from jaxres.hydraulics import NetworkPlant
 
+    if dead_ends := network.dead_ends():
+        node, place = next(iter(dead_ends.items()))
+        others = f" (and {len(dead_ends) - 1} more are)" if len(dead_ends) > 1 else ""
+        meant = suggest(node, {*network.boundaries, *network.junctions} - {node})
+        message = f"{source}: {place}: nothing else names {node!r}, so it is a dead end"
+        warnings.warn(message + others + meant, InputWarning, stacklevel=3)
     return NetworkPlant.from_network(network, source)

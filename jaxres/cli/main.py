@@ -5,6 +5,7 @@ import io
 import os
 import signal
 import sys
+import warnings
 from importlib import import_module
 from importlib.metadata import entry_points
 from typing import Annotated, Any
@@ -12,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxres import __version__
-from jaxres.cli.console import complain
+from jaxres.cli.console import complain, note
 from jaxres.errors import InputError, JaxresError
 from jaxres.files import cache_folder
 
@@ -82,7 +83,9 @@ def _configure_jax() -> None:
 def run(arguments: list[str]) -> int:
     """Run one command line and return its exit status."""
     try:
-        _build(arguments[0] if arguments else None)(args=arguments, prog_name="jaxres")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: note(str(message))
+            _build(arguments[0] if arguments else None)(args=arguments, prog_name="jaxres")
     except SystemExit as stop:
         return int(stop.code or 0)
     except JaxresError as error:

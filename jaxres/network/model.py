@@ -1,6 +1,6 @@
 """A whole network, and the checks that need all of it."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, Literal, Self
 
@@ -115,10 +115,10 @@ class Network(Spec):
     def _check_paths(self) -> None:
         ends = [(link.start, link.end) for link in self.links.values()]
         reached = reachable(self.boundaries, ends)
-        # A dead end is allowed where something uses it; a node named once is a misspelling.
-        mentions = Counter(node for pair in ends for node in pair)
-        mentions.update(leak.at for leak in self.leaks.values())
-        mentions.update(meter.pressure for meter in self.sensors.values() if meter.pressure)
+        unused = self.boundaries.keys() - {node for pair in ends for node in pair}
+        for node, place in self.dead_ends().items() if unused else ():
+            if meant := suggest(node, unused):
+                raise ValueError(f"{place}: unknown node {node!r}{meant}")
         for table in _LINK_TABLES:
             for name, link in getattr(self, table).items():
                 if link.start not in reached:
@@ -126,17 +126,17 @@ class Network(Spec):
                         f"{table}.{name}: there is no path from its nodes {link.start!r} and "
                         f"{link.end!r} to a boundary"
                     )
-        lone = [node for node in self.junctions if mentions[node] == 1]
-        for table in _LINK_TABLES if lone else ():
+
+    def dead_ends(self) -> dict[str, str]:
+        """The nodes that are named only once, and where. Such a name may be a misspelling."""
+        places = defaultdict(list)
+        for table in _LINK_TABLES:
             for name, link in getattr(self, table).items():
-                for key, node in (("from", link.start), ("to", link.end)):
-                    if node in lone:
-                        others = {*self.boundaries, *mentions} - {link.start, link.end}
-                        raise ValueError(
-                            f"{table}.{name}.{key}: unknown node {node!r}: nothing else names it "
-                            f"(a real dead end needs a leak or a pressure sensor)"
-                            f"{suggest(node, others)}"
-                        )
+                places[link.start].append(f"{table}.{name}.from")
+                places[link.end].append(f"{table}.{name}.to")
+        used = {*self.boundaries, *(leak.at for leak in self.leaks.values())}
+        used.update(meter.pressure for meter in self.sensors.values() if meter.pressure)
+        return {node: at[0] for node, at in places.items() if len(at) == 1 and node not in used}
 
 
 def reachable(sources: Iterable[str], ends: Iterable[tuple[str, str]]) -> set[str]:

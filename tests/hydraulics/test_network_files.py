@@ -67,3 +67,11 @@ def test_any_encoding_and_line_end_reads_the_same(tmp_path, encoding, line_end):
 def test_a_part_built_in_python_is_checked_too():
     with pytest.raises(jaxres.InputError, match="Valve: it starts and ends at the same node"):
         Valve(start="a", end="a", capacity=1)
+
+
+def test_a_dead_end_is_solved_and_mentioned(cli, tmp_path):
+    stub = '[pipes]\nstub = { from = "a2", to = "spare", laminar = [1, 1], rated = [2, 4] }'
+    (tmp_path / "stub.toml").write_text(TEXT.replace("[pipes]", stub, 1))
+    outcome = cli("simulate", tmp_path / "stub.toml")
+    assert "pipes.stub.to: nothing else names 'spare'" in outcome.err
+    assert (outcome.status, outcome.out) == (0, cli("simulate", "fuel").out)
