@@ -78,7 +78,7 @@ def darcy_weisbach(
     inside_log = roughness / 3.7 + 5.74 * _power(2000 * jnp.maximum(ratio, 2), -0.9)
     turbulent = (math.log(10) / 2 / _log(inside_log)) ** 2
     # Below 4,000 these two are taken at 4,000, where the cubic meets the turbulent law.
-    steepness = 2 + 3.6 * 5.74 / 4000**0.9 / (inside_log * _log(inside_log))
+    steepness = 2 + 1.8 * 5.74 / 4000**0.9 / (inside_log * _log(inside_log))
     a, b = turbulent, turbulent * steepness
     cubic = (0.032 - 3 * a + b / 2) * ratio - 0.128 + 13 * a - 2 * b
     cubic = (cubic * ratio + 0.128 - 17 * a + 2.5 * b) * ratio + 7 * a - b
