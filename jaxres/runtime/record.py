@@ -1,6 +1,7 @@
 """What happened in a run, and its files."""
 
 import json
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -104,13 +105,8 @@ class Run:
 
 def log_of(windows: Sequence[ReadingsMessage]) -> dict[str, np.ndarray]:
     """Windows that have the same columns, as one table."""
-    tables = [{"time": each.time, **each.controls, **each.sensors} for each in windows]
-    return {
-        name: np.concatenate(
-            [
-                np.broadcast_to(np.array(table[name], float), np.shape(table["time"]))
-                for table in tables
-            ]
-        )
-        for name in tables[0]
-    }
+    columns: dict[str, list[np.ndarray]] = defaultdict(list)
+    for each in windows:
+        for name, values in {"time": each.time, **each.controls, **each.sensors}.items():
+            columns[name].append(np.broadcast_to(np.array(values, float), len(each.time)))
+    return {name: np.concatenate(parts) for name, parts in columns.items()}
