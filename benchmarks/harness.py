@@ -11,6 +11,7 @@ from typing import IO, Any
 
 ROOT = Path(__file__).parent.parent
 TEST_DATA = ROOT / "tests" / "data"
+REPEATS = 5
 IMAGES = ROOT / "docs" / "images"
 
 
@@ -75,6 +76,11 @@ def first_and_best(
 ) -> tuple[float, float]:
     """The time of the first call, which compiles, and the least time of `repeats` more."""
     return seconds(work, clock), min(seconds(work, clock) for _ in range(repeats))
+
+
+def microseconds(work: Callable[[], Any], cases: int) -> float:
+    """The least processor time of `REPEATS` calls, for each case."""
+    return min(seconds(work, time.process_time) for _ in range(REPEATS)) / cases * 1e6
 
 
 def process(

@@ -1,37 +1,16 @@
 """A biased sensor as one more fault, on any Plant."""
 
-import dataclasses
-
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxres.plant import Control, Fault, ModelError, Plant, Sensor, Solution
+from jaxres.plant import Fault, ModelError, Plant, Solution
+from jaxres.wrapping import Wrapper
 
 SUFFIX = ".bias"
 _RANGE_IN_NOISES = 1000
 
 
-class _Biased(Plant):
-    inner: Plant
-    controls: tuple[Control, ...] = eqx.field(static=True)
-    faults: tuple[Fault, ...] = eqx.field(static=True)
-    sensors: tuple[Sensor, ...] = eqx.field(static=True)
-
-    @property
-    def state_size(self) -> int:
-        return self.inner.state_size
-
-    @property
-    def batch_size(self) -> int:
-        return self.inner.batch_size
-
-    def for_batches(self) -> Plant:
-        return dataclasses.replace(self, inner=self.inner.for_batches())
-
-    def for_fitting(self) -> Plant:
-        return dataclasses.replace(self, inner=self.inner.for_fitting())
-
+class _Biased(Wrapper):
     def model_error(self, controls: Array, faults: Array) -> ModelError | None:
         return self.inner.model_error(controls, faults[:, : len(self.inner.faults)])
 

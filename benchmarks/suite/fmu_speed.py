@@ -2,26 +2,23 @@
 
 import os
 import tempfile
-import time
-from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.harness import TEST_DATA, Options, Section, Table, Target, Unavailable, seconds
+from benchmarks.harness import (
+    REPEATS,
+    TEST_DATA,
+    Options,
+    Section,
+    Table,
+    Target,
+    Unavailable,
+    microseconds,
+    seconds,
+)
 
 _JAX_POINTS = 102_400
 _FMU_POINTS = 10_240
-_REPEATS = 5
-
-
-def _microseconds(work: Callable[[], object], cases: int) -> float:
-    """The least processor time of several calls, for each case."""
-    times = []
-    for _ in range(_REPEATS):
-        began = time.process_time()
-        work()
-        times.append(time.process_time() - began)
-    return min(times) / cases * 1e6
 
 
 def _measure(model: object) -> list[float]:
@@ -50,7 +47,7 @@ def _measure(model: object) -> list[float]:
         return [evaluate(case) for case in cases]
 
     np.testing.assert_allclose(batched()[:_FMU_POINTS], one_by_one(), rtol=0, atol=1e-6)
-    fmu, ours = _microseconds(one_by_one, _FMU_POINTS), _microseconds(batched, _JAX_POINTS)
+    fmu, ours = microseconds(one_by_one, _FMU_POINTS), microseconds(batched, _JAX_POINTS)
     return [fmu, ours, fmu / ours, build, compile_time]
 
 
@@ -78,7 +75,7 @@ def run(options: Options) -> Section:
             f"{_JAX_POINTS:,} random points from a cold start, and the FMU the first "
             f"{_FMU_POINTS:,} of them. The FMU is compiled C with a sparse Newton solver that "
             "starts from its last solution, and one instance is called directly through FMPy with "
-            f"reused buffers. Times are the least processor time of {_REPEATS} runs."
+            f"reused buffers. Times are the least processor time of {REPEATS} runs."
         ),
         targets=[Target("Batched solve over the FMU's rate, fuel system", fuel[2], at_least=40)],
         tables=[Table("Time for one case", header, [["fuel", *fuel], ["cooling", *cooling]])],

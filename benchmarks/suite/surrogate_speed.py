@@ -1,30 +1,26 @@
 """A surrogate's rate against the FMU's and the native model's, on one core each."""
 
 import os
-import time
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from benchmarks.harness import Options, Section, Table, Target, Unavailable, seconds
+from benchmarks.harness import (
+    REPEATS,
+    Options,
+    Section,
+    Table,
+    Target,
+    Unavailable,
+    microseconds,
+    seconds,
+)
 
 if TYPE_CHECKING:
     from jaxres.plant import Plant
 
 _JAX_POINTS = 102_400
 _FMU_POINTS = 5_120
-_REPEATS = 5
-
-
-def _microseconds(work: Callable[[], object], cases: int) -> float:
-    """The least processor time of several calls, for each case."""
-    times = []
-    for _ in range(_REPEATS):
-        began = time.process_time()
-        work()
-        times.append(time.process_time() - began)
-    return min(times) / cases * 1e6
 
 
 def _untrained(plant: "Plant", preset: str) -> "Plant":
@@ -57,14 +53,14 @@ def _measure() -> list[list]:
     oracle = fmu_plant(native)
     controls, faults = random_points(native, _JAX_POINTS, np.random.default_rng(0))
     evaluate, cases = Evaluator(oracle.setup), np.hstack([controls, faults])[:_FMU_POINTS]
-    fmu = _microseconds(lambda: [evaluate(case) for case in cases], _FMU_POINTS)
+    fmu = microseconds(lambda: [evaluate(case) for case in cases], _FMU_POINTS)
 
     def row(name: str, plant: "Plant") -> list:
         def work() -> object:
             return jaxres.simulate(plant, controls, faults)
 
         first, again = seconds(work), seconds(work)
-        each = _microseconds(work, _JAX_POINTS)
+        each = microseconds(work, _JAX_POINTS)
         return [name, each, fmu / each, max(first - again, 0.0)]
 
     return [
@@ -92,7 +88,7 @@ def run(options: Options) -> Section:
             f"native model go through `simulate`, with its range checks, on {_JAX_POINTS:,} random "
             f"points. The FMU is called directly on the first {_FMU_POINTS:,} of them. A network's "
             "time does not depend on its weights, so these are not trained. Times are the least "
-            f"processor time of {_REPEATS} runs."
+            f"processor time of {REPEATS} runs."
         ),
         targets=[Target("The default surrogate over the FMU's rate", rows[0][2], at_least=20)],
         tables=[Table("Time for one case", header, rows)],

@@ -21,6 +21,7 @@ from jaxres.plant import ModelError, Plant, bounds
 from jaxres.precision import float64
 
 _MOST_STEPS = 30
+_FAINT, _FAINT_AT_MOST = 1.0, 0.03  # in standard deviations of a reading, and in progress
 _TABLE_LANES = 2048
 _TABLE_VALUES = 4_000_000
 _ERROR_VALUES = 40_000
@@ -63,6 +64,8 @@ class Fitter:
         self.lanes = max(plant.batch_size // 2, min(plant.batch_size, 64), 16)
         self.fitting_plant = plant.for_fitting()
         self._solved = Solved(self.fitting_plant)
+        # The sizes at which faults begin to show. At no fault at all there may be no slope.
+        self.faint = np.clip(plant.fault_vector(), self.low, self.high)
         self._paces = np.ones((len(plant.faults), CELLS + 1))
         self._warped = self.proportional.copy()
         self._tables: OrderedDict[int, tuple[np.ndarray, Kernel]] = OrderedDict()
@@ -96,6 +99,10 @@ class Fitter:
             self._warped[fresh] = True
             self._tables.clear()
             self._set_warp()
+            reach = np.trapezoid(self._paces[fresh], nodes(CELLS)) * self.warp.span[fresh]
+            absent = self.warp.progress(fresh, self.faint[fresh])[0]
+            step = np.minimum(_FAINT * len(settings) ** 0.5 / (reach + 1e-300), _FAINT_AT_MOST)
+            self.faint[fresh] = self.warp.size(fresh, absent + np.where(absent < 0.5, step, -step))
 
     def model_error(self, inputs: np.ndarray) -> ModelError | None:
         """The plant's own uncertainty at these rows; none where it gives no answer."""

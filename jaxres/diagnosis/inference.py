@@ -25,7 +25,7 @@ _HOPELESS = np.log(1e-6)  # odds against the leader
 _BOUND_TRUSTED = 0.95  # a fit stops a little short of its optimum
 _DEAREST_SIZE = 25.0  # in log odds
 _VISIBLE = 10.0  # the gain in chi-square from which a fault's growth could be seen
-_STARTS = np.array([0.03, 0.4, 0.9])  # in progress, beside no fault at all
+_STARTS = np.array([0.03, 0.4, 0.9])  # in progress, beside a faint fault
 # A likely candidate whose interval covers this much of its range is integrated on the plant itself.
 _BROAD, _LIKELY, _SCAN_CELLS = 0.1, np.log(0.02), 96
 
@@ -103,6 +103,8 @@ class Inference:
         self, which: np.ndarray, starts: np.ndarray, simpler: list[Scores]
     ) -> tuple[Scores, np.ndarray]:
         """In a fault's progress one start nearly always does. Unexplained windows try the rest."""
+        if self.data.shared.shape[-1]:  # a model's own ripple can pass for a minimum
+            return self._search(np.arange(len(which)), which, starts)
         scores, sizes = self._search(np.arange(len(which)), which, starts[:, :, :1])
         puzzling = np.ones(len(which), bool)
         for tried in (*simpler, scores):
@@ -120,13 +122,11 @@ class Inference:
         return growth.chi_square_limit(freedom, self.hypotheses.false_alarm)
 
     def _starts(self, listed: np.ndarray) -> Float[np.ndarray, "windows listed starts"]:
-        """No fault, which for a valve is stuck where it was told to be, then sizes spread out."""
-        fitter, controls = self.fitter, len(self.fitter.plant.controls)
-        column = np.where(
-            fitter.overrides[listed] >= 0, fitter.overrides[listed], controls + listed
-        )
-        absent = self.data.inputs[self.block.members[:, :1], column]
-        absent = np.clip(absent, fitter.low[listed], fitter.high[listed])
+        """A faint fault, or a valve stuck where it was told to be, and then sizes spread out."""
+        fitter, control = self.fitter, self.fitter.overrides[listed]
+        told = self.data.inputs[self.block.members[:, :1], control]
+        told = np.clip(told, fitter.low[listed], fitter.high[listed])
+        absent = np.where(control >= 0, told, fitter.faint[listed])
         faults = np.arange(len(fitter.low))[:, None]
         spread = fitter.warp.size(faults, np.tile(_STARTS, (len(faults), 1)))
         return np.concatenate([absent[..., None], spread[listed]], axis=2)

@@ -199,3 +199,25 @@ def test_many_faults_are_screened():
     (found,) = jaxres.diagnose(*linear_case(100, 20))
     sizes = {candidate.label: candidate.faults for candidate in found.plausible}
     assert sizes["f1"] == pytest.approx({"f1": 20}, abs=1)
+
+
+class Squared(Plant):
+    """The first fault has no slope at all when absent, and the second nearly mimics it."""
+
+    controls: tuple = eqx.field(static=True, default=())
+    faults: tuple = eqx.field(
+        static=True, default=(Fault("flat", 0, 0, 1), Fault("mimic", 0, 0, 1))
+    )
+    sensors: tuple = eqx.field(static=True, default=(Sensor("a", 0.01), Sensor("b", 0.01)))
+
+    def solve_cases(self, controls, faults, guess):
+        readings = faults[:, :1] ** 2 * jnp.array([1, 1.0]) + faults[:, 1:] * jnp.array([1, 1.02])
+        return Solution(readings, jnp.zeros(len(faults), int), controls)
+
+
+def test_a_fault_with_no_slope_when_absent_is_not_lost_to_its_mimic():
+    (found,) = jaxres.diagnose(Squared(), {"a": [0.25] * 10, "b": [0.25] * 10})
+    assert found.ambiguous
+    assert {c.label: c.faults for c in found.plausible}["flat"] == pytest.approx(
+        {"flat": 0.5}, abs=1e-3
+    )

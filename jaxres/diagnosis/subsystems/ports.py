@@ -7,7 +7,6 @@ left to compare, `p - Z q`, then has noise that is independent of the source's. 
 passive, they cannot return more of the source's noise than they are given.
 """
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Self
@@ -19,7 +18,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxres.hydraulics.laws import Law
-from jaxres.plant import Control, Fault, ModelError, Plant, Sensor, Solution
+from jaxres.plant import ModelError, Plant, Sensor
+from jaxres.wrapping import Wrapper
 
 
 @dataclass(frozen=True)
@@ -64,32 +64,14 @@ PORT = Law(_port_drop)
 """A link between zero pressure and a cut node, pointing the way that its flow is measured."""
 
 
-class Bounded(Plant):
+class Bounded(Wrapper):
     """Any model of a part, with the noise of its measured boundaries as its `model_error`."""
 
-    controls: tuple[Control, ...] = eqx.field(static=True)
-    faults: tuple[Fault, ...] = eqx.field(static=True)
-    sensors: tuple[Sensor, ...] = eqx.field(static=True)
     ports: tuple[Port, ...] = eqx.field(static=True)
-    inner: Plant
 
     @classmethod
     def around(cls, inner: Plant, ports: tuple[Port, ...]) -> Self:
-        return cls(inner.controls, inner.faults, inner.sensors, ports, inner)
-
-    @property
-    def state_size(self) -> int:
-        return self.inner.state_size
-
-    @property
-    def batch_size(self) -> int:
-        return self.inner.batch_size
-
-    def for_fitting(self) -> Self:
-        return dataclasses.replace(self, inner=self.inner.for_fitting())
-
-    def solve_cases(self, controls: Array, faults: Array, guess: Array | None) -> Solution:
-        return self.inner.solve_cases(controls, faults, guess)
+        return cls(inner.controls, inner.faults, inner.sensors, inner, ports)
 
     def model_error(self, controls: Array, faults: Array) -> ModelError | None:
         own = self.inner.model_error(controls, faults)
