@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,14 @@ from jaxres.epanet.assembly import Parts, condition_values, setting_values
 from jaxres.epanet.choices import Choices, choose, sensors_of
 from jaxres.epanet.plant import EpanetPlant
 from jaxres.epanet.wiring import Leaks, Wiring
-from jaxres.errors import ConvergenceError, InputError
+from jaxres.errors import ConvergenceError, InputError, InputWarning
 from jaxres.hydraulics.circuit import Circuit
 from jaxres.hydraulics.plant import Origin
 from jaxres.network.epanet import WaterNetwork, read_inp
-from jaxres.network.epanet.model import Pipe
+from jaxres.network.epanet.model import Pipe, Pump, Valve
 from jaxres.network.epanet.operation import Balance, Snapshot, snapshot_at
 from jaxres.network.epanet.sidecar import Sidecar, Uncertainty, is_sidecar
+from jaxres.network.model import reachable
 from jaxres.plant import Status
 from jaxres.schema import parse, read_toml
 
@@ -40,12 +42,31 @@ def load(path: Path, data: Mapping[str, Any], *, time: float | None = None) -> E
         raise InputError(f"{path}: the snapshot's time must be zero or more seconds, not {time:g}")
     network = read_inp(inp)
     snapshot = snapshot_at(network, time, _snapshot_solver(network))
+    _mention_idle_pumps(network, snapshot)
     choices = choose(network, snapshot, sidecar, str(source))
     opened = (entry.name[5:] for entry in choices.controls if entry.name.startswith("open_"))
     shut = (name for name, setting in snapshot.settings.items() if not setting.open)
     plant = _plant(network, snapshot, choices, {*opened, *shut}, sidecar.uncertainty)
     origin = Origin(None, {**data, "inp": str(inp.resolve()), "time": time})
     return dataclasses.replace(plant, origin=origin).calibrated(sidecar.calibration, source)
+
+
+def _mention_idle_pumps(network: WaterNetwork, snapshot: Snapshot) -> None:
+    """EPANET can come to rest with a pump of constant power on, and idle behind a shut PRV."""
+    links = network.links
+    pipes = [(link.start, link.end) for link in links.values() if isinstance(link, Pipe)]
+    inlets = {
+        link.start for link in links.values() if isinstance(link, Valve) and link.kind == "PRV"
+    }
+    for name, pump in links.items() if inlets else ():
+        if isinstance(pump, Pump) and pump.power and snapshot.settings[name].open:
+            fed = reachable([pump.end], pipes)
+            if fed & inlets and not fed & {*network.tanks, *network.reservoirs}:
+                message = (
+                    f"{network.source}: pump {name} feeds a PRV at constant power. Here it always "
+                    "delivers that power; EPANET may leave it idle, and then gives other heads"
+                )
+                warnings.warn(message, InputWarning, stacklevel=4)
 
 
 def _plant(
