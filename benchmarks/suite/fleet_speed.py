@@ -15,7 +15,7 @@ from jaxres.runtime.vessel import Vessel
 _VESSELS, _PERIOD, _ROUNDS = 1000, 10.0, 6
 _LEAKING = 10
 _SENT_TOGETHER = 5
-_MISSIONS, _HEALTHY_IN_THE_SOAK = 10, 3
+_MISSIONS, _HEALTHY_IN_THE_SOAK = 10, 2
 _PROCESSES = (*ROLES, "nats-server")
 
 
