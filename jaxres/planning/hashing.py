@@ -83,11 +83,10 @@ class Seen(NamedTuple):
         # A key has a few neighbouring slots. It takes its own, else a free one, else any.
         home = _slots(keys, size, 1)
         ways = jnp.arange(_WAYS, dtype=jnp.int32)
-        bucket = self.keys.reshape(-1, _WAYS)[home // _WAYS]
+        bucket = self.keys.reshape(-1, _WAYS)[jax.lax.div(home, np.int32(_WAYS))]
         fit = jnp.where(bucket == keys[:, None], 0, jnp.where(bucket == 0, _WAYS, 2 * _WAYS))
-        slot = home ^ ((fit + (ways ^ (home[:, None] % _WAYS))).min(axis=1) % _WAYS).astype(
-            home.dtype
-        )
+        choice = (fit.astype(jnp.int32) + (ways ^ (home[:, None] & (_WAYS - 1)))).min(axis=1)
+        slot = home ^ (choice & (_WAYS - 1))
         new = wanted & ((self.keys[slot] != keys) | (costs < self.costs[slot]))
         new = _cheapest_of_each(keys, costs, new)
         stored = self.keys.at[jnp.where(new, slot, size)].set(keys, mode="drop")

@@ -17,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxres.batching import pad
+from jaxres.batching import _CPU_OPTIONS, pad
 from jaxres.planning.hashing import LAST, Seen, fingerprint, order_of, rank_of
+from jaxres.planning.open_list import LATER, Nodes, OpenList, put, take
 from jaxres.precision import float64
 
 States = Any
@@ -26,7 +27,11 @@ States = Any
 
 _MOST_ROUNDS_A_CALL = 64
 _SECONDS_A_CALL = 0.1  # between calls the clock is read, and Ctrl-C is heard
-_LATER, _CROWDED = np.uint64(1 << 63), np.uint64(1 << 62)
+_CROWDED = np.uint64(1 << 62)
+# Without that pass, a sum along a state is fused with what it sums.
+_OPTIONS = _CPU_OPTIONS | {
+    "xla_disable_hlo_passes": f"{_CPU_OPTIONS['xla_disable_hlo_passes']},tree_reduction_rewriter"
+}
 
 
 class Assessment(NamedTuple):
@@ -85,12 +90,6 @@ class Found:
     complete: bool
 
 
-class _Nodes(NamedTuple):
-    states: States
-    rank: Array
-    link: Array  # the number of the parent among the expanded states, and the move from it
-
-
 class _Limits(NamedTuple):
     rounds: Any
     states: Any
@@ -100,8 +99,8 @@ class _Limits(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    open: _Nodes  # this layer's states, best first; then the next layer's, if there are layers
-    goals: _Nodes
+    open: OpenList
+    goals: Nodes
     goal_costs: Array
     seen: Seen
     niches: Seen
@@ -152,6 +151,8 @@ def search(
     shape = _Shape(width, max(backlog or 8 * width, width), 2 if patience else 1, keep, memory)
     seeds = jax.tree.map(lambda leaf: pad(np.asarray(leaf), width), seeds)
     progress = _begin(seeds, np.asarray(count), shape)
+    arrays, rest = eqx.partition(space, eqx.is_array)
+    space = eqx.combine(jax.device_put(arrays), rest)  # once, not in every call
     links: list[np.ndarray] = []
     rounds, spent, before = 0, 0.0, 0
     while True:  # the first call runs no round, and takes the compilation off the clock
@@ -194,25 +195,17 @@ def _found(progress: _Progress, links: np.ndarray, seconds: float) -> Found:
     )
 
 
-def _take(nodes: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], nodes)
-
-
-def _join(*parts: Any) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
-
-
 @eqx.filter_jit
 def _begin(seeds: States, count: np.ndarray, shape: _Shape) -> _Progress:
-    def nodes(size: int, filled: np.ndarray | int) -> _Nodes:
+    def nodes(size: int, filled: np.ndarray | int) -> Nodes:
         place = jnp.arange(size)
         rank = jnp.where(place < filled, np.uint64(0), LAST)
         link = jnp.stack([jnp.full(size, -1, place.dtype), place], axis=1)
-        return _Nodes(_take(seeds, place % shape.width), rank, link)
+        return Nodes(take(seeds, place % shape.width), rank, link)
 
     zero = jnp.zeros((), jnp.int64)
     return _Progress(
-        open=nodes(shape.layers * shape.backlog, count),
+        open=OpenList.of(nodes(shape.layers * shape.backlog, count)),
         goals=nodes(shape.keep, 0),
         goal_costs=jnp.full(shape.keep, jnp.inf, jnp.float64),
         seen=Seen.empty(shape.memory),
@@ -225,7 +218,7 @@ def _begin(seeds: States, count: np.ndarray, shape: _Shape) -> _Progress:
     )
 
 
-@eqx.filter_jit(donate="all-except-first")
+@eqx.filter_jit(donate="all-except-first", compiler_options=_OPTIONS)
 def _advance(
     space: Space, progress: _Progress, limits: _Limits, shape: _Shape
 ) -> tuple[_Progress, Array, Array]:
@@ -257,35 +250,31 @@ def _turn_layer(progress: _Progress, patience: Array, backlog: int) -> _Progress
     """Move on to the next layer, if this one has had its turn."""
     now, waiting = progress.open.rank[0] != LAST, progress.open.rank[backlog] != LAST
     turn = waiting & (~now | (progress.layer_rounds >= patience))
-    place = jnp.arange(2 * backlog)
-    nodes = _take(progress.open, jnp.where(turn, place % backlog + backlog, place))
-    promoted = jnp.where((place < backlog) & (nodes.rank != LAST), nodes.rank & ~_LATER, LAST)
     return progress._replace(
-        open=nodes._replace(rank=jnp.where(turn, promoted, nodes.rank)),
+        open=progress.open.turned(turn),
         layer_rounds=jnp.where(turn, 0, progress.layer_rounds),
         pruned=progress.pruned | (turn & now),
     )
 
 
-def _children(space: Space, frontier: _Nodes, rounds: Array) -> tuple[States, Array, Array]:
+def _children(space: Space, frontier: Nodes, rounds: Array) -> tuple[States, Array, Array]:
     """The frontier's successors, flat, whether each is allowed, and its link.
 
     In round 0 each seed is its own only child, so that one compiled path admits every state.
     """
     states, allowed = space.successors(frontier.states)
     width, moves = allowed.shape
-
-    def flat(own: Array, others: Array) -> Array:
-        both = jnp.concatenate([own[:, None], others.astype(own.dtype)], axis=1)
-        return both.reshape(width * (moves + 1), *own.shape[1:])
-
     real, seeding = frontier.rank != LAST, rounds == 0
-    parent, column = jnp.divmod(jnp.arange(width * (moves + 1)), moves + 1)
-    return (
-        jax.tree.map(flat, frontier.states, states),
-        flat(real & seeding, real[:, None] & allowed & ~seeding),
-        jnp.stack([rounds * width + parent, column - 1], axis=1),
+    allowed = real[:, None] & jnp.where(seeding, jnp.arange(moves) == 0, allowed)
+    states = jax.tree.map(
+        lambda own, each: each.astype(own.dtype).reshape(width * moves, *own.shape[1:]),
+        frontier.states,
+        states,
     )
+    firsts = jnp.where(seeding, jnp.arange(width), width) * moves
+    parent, move = jnp.divmod(jnp.arange(width * moves), moves)
+    link = jnp.stack([rounds * width + parent, move], axis=1)
+    return put(states, firsts, frontier.states), allowed.ravel(), link
 
 
 def _simulated(space: Space, states: States, new: Array) -> States:
@@ -299,16 +288,19 @@ def _simulated(space: Space, states: States, new: Array) -> States:
         place = batch * size + jnp.arange(size)
         rows = queue[jnp.minimum(place, new.sum() - 1)]
         target = jnp.where(place < new.sum(), rows, total)
-        results = space.simulate(_take(states, rows))
+        given = take(states, rows)
         return jax.tree.map(
-            lambda old, part: old.at[target].set(part, mode="drop"), states, results
+            lambda old, before, after: old if after is before else put(old, target, after),
+            states,
+            given,
+            space.simulate(given),
         )
 
     return jax.lax.fori_loop(0, -(-new.sum() // size), one_batch, states)
 
 
 def _expand(space: Space, progress: _Progress, shape: _Shape) -> _Progress:
-    frontier = _take(progress.open, slice(shape.width))
+    frontier = progress.open.best(shape.width)
     states, allowed, link = _children(space, frontier, progress.rounds)
     identity, spent = space.identity(states)
     spent = jnp.zeros(len(allowed)) if spent is None else spent
@@ -322,9 +314,9 @@ def _expand(space: Space, progress: _Progress, shape: _Shape) -> _Progress:
         niches, elite = niches.admit(fingerprint(verdict.niche), verdict.cost, alive | goal)
         rank, goal = jnp.where(elite, rank, rank | _CROWDED), goal & elite
     if verdict.later is not None and shape.layers == 2:
-        rank = jnp.where(verdict.later & (progress.rounds > 0), rank | _LATER, rank)
+        rank = jnp.where(verdict.later & (progress.rounds > 0), rank | LATER, rank)
     goal &= verdict.cost < progress.goal_costs[-1]
-    answers = _Nodes(states, jnp.where(goal, rank_of(verdict.cost), LAST), link)
+    answers = Nodes(states, jnp.where(goal, rank_of(verdict.cost), LAST), link)
     goals, goal_costs = jax.lax.cond(
         goal.any(),
         lambda: _best_goals(progress, answers, jnp.where(goal, verdict.cost, jnp.inf)),
@@ -333,9 +325,8 @@ def _expand(space: Space, progress: _Progress, shape: _Shape) -> _Progress:
     if verdict.bound is not None:
         alive &= ~(verdict.bound >= goal_costs[-1])
 
-    unexpanded = _take(progress.open, slice(shape.width, None))
-    pool = _join(unexpanded, _Nodes(states, jnp.where(alive, rank, LAST), link))
-    kept, pruned = _prune(pool, shape)
+    children = Nodes(states, jnp.where(alive, rank, LAST), link)
+    kept, pruned = progress.open.merged(shape.width, children, shape.layers)
     return _Progress(
         open=kept,
         goals=goals,
@@ -350,16 +341,7 @@ def _expand(space: Space, progress: _Progress, shape: _Shape) -> _Progress:
     )
 
 
-def _best_goals(progress: _Progress, answers: _Nodes, costs: Array) -> tuple[_Nodes, Array]:
-    pool = _join((progress.goals, progress.goal_costs), (answers, costs))
-    return _take(pool, order_of(pool[0].rank)[: len(progress.goal_costs)])
-
-
-def _prune(pool: _Nodes, shape: _Shape) -> tuple[_Nodes, Array]:
-    """The best of each layer, and whether any state found no room."""
-    order, place = order_of(pool.rank), jnp.arange(shape.backlog)
-    now, total = (pool.rank < _LATER).sum(), (pool.rank != LAST).sum()
-    wanted = jnp.concatenate([place, now + place][: shape.layers])
-    real = jnp.concatenate([place < now, now + place < total][: shape.layers])
-    kept = _take(pool, order.at[wanted].get(mode="clip"))
-    return kept._replace(rank=jnp.where(real, kept.rank, LAST)), real.sum() < total
+def _best_goals(progress: _Progress, answers: Nodes, costs: Array) -> tuple[Nodes, Array]:
+    known = progress.goals, progress.goal_costs
+    pool = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), known, (answers, costs))
+    return take(pool, order_of(pool[0].rank)[: len(progress.goal_costs)])

@@ -64,7 +64,7 @@ class _SettingSpace(Space):
     table: Float[np.ndarray, "controls levels"]
     counts: Int[np.ndarray, " controls"]
     current: Int[np.ndarray, " controls"]
-    single_moves: Int[np.ndarray, "moves 2"]  # a control, and a shift of its level
+    single_moves: Int[np.ndarray, "moves controls"]  # each shifts one level
     movable: Int[np.ndarray, " controls"]  # those with a choice come first
     seed: np.ndarray
 
@@ -72,30 +72,34 @@ class _SettingSpace(Space):
         return uniform(fingerprint(states.levels) + self.seed, *shape)
 
     def successors(self, states: _Settings) -> tuple[_Settings, Array]:
-        shifts = jnp.concatenate([self._single(states), self._compound(states)], axis=1)
+        control, shift = self._compound(states)
+        shifts = jnp.pad(self._single(states), ((0, 0), (0, shift.shape[1]), (0, 0)))
+        state, move, _ = np.indices(shift.shape, np.int32, sparse=True)
+        shifts = shifts.at[state, shifts.shape[1] - shift.shape[1] + move, control].add(shift)
         levels = states.levels[:, None] + shifts
-        wrapped = levels + self.counts * ((levels < 0) * 1 - (levels >= self.counts))
-        levels = jnp.clip(wrapped, 0, self.counts - 1).astype(jnp.int32)  # past open comes shut
+        counts = self.counts.astype(jnp.int32)
+        wrapped = levels + jnp.where(levels < 0, counts, jnp.where(levels >= counts, -counts, 0))
+        levels = jnp.clip(wrapped, 0, counts - 1).astype(jnp.int32)  # past open comes shut
         rest = (jnp.repeat(leaf[:, None], shifts.shape[1], axis=1) for leaf in states[1:])
         return _Settings(levels, *rest), jnp.ones(shifts.shape[:2], bool)
 
     def _single(self, states: _Settings) -> Array:
         total = len(self.single_moves)
+        if total <= _MOST_SINGLE_MOVES:
+            return jnp.tile(self.single_moves, (len(states.levels), 1, 1))
         offset = (self._dice(states, 1) * total).astype(int)
-        moves = self.single_moves[(offset + jnp.arange(min(total, _MOST_SINGLE_MOVES))) % total]
-        return jnp.where(moves[..., :1] == jnp.arange(len(self.counts)), moves[..., 1:], 0)
+        return self.single_moves[(offset + jnp.arange(_MOST_SINGLE_MOVES)) % total]
 
-    def _compound(self, states: _Settings) -> Array:
+    def _compound(self, states: _Settings) -> tuple[Array, Array]:
+        """For each state, move and change: a control, and the shift of its level."""
         moves = int(np.clip(len(self.counts) // 2, 8, 32))
         dice = self._dice(states, 4, moves, len(_COMPOUND_CHANCES))
         which, happens, kind, size = (dice[:, row] for row in range(4))
         control = self.movable[(which * (self.counts > 1).sum()).astype(int)]
-        reach = (self.counts[control] - 1.0) ** jnp.where(kind % 0.5 < 0.25, size, 0)
+        far = jnp.floor(4 * kind).astype(jnp.int32) & 1 == 0
+        reach = jnp.exp(jnp.log(jnp.maximum(self.counts - 1.0, 1))[control] * size * far)
         shift = jnp.round(reach).astype(jnp.int32) * jnp.where(kind < 0.5, 1, -1)
-        hit = (control[..., None] == jnp.arange(len(self.counts))) & (happens < _COMPOUND_CHANCES)[
-            ..., None
-        ]
-        return jnp.where(hit, shift[..., None], 0).sum(axis=2, dtype=jnp.int32)
+        return control, jnp.where(happens < _COMPOUND_CHANCES, shift, 0).astype(jnp.int32)
 
     def identity(self, states: _Settings) -> tuple[Array, None]:
         return states.levels, None
@@ -158,9 +162,8 @@ class Explorer:
         self._random = np.random.default_rng(seed)
         width = max(32, 1 << int(shape.counts.max()).bit_length())
         self._table = np.stack([pad(levels, width) for levels in grid.levels])
-        moves = [(control, 1) for control in range(len(current))]
-        moves += [(control, -1) for control in np.flatnonzero(shape.counts > 2)]
-        self._single_moves = np.array(moves, dtype=np.int32)
+        ups = np.eye(len(current), dtype=np.int32)
+        self._single_moves = np.vstack([ups, -ups[shape.counts > 2]])
         self._threads = threads_for(Plant.solve, self._plant)
         self._compiled = False
 

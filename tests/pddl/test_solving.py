@@ -3,10 +3,13 @@
 import itertools
 import math
 
+import jax
 import kairos
+import numpy as np
 import pytest
 
 from jaxres.planning.pddl import solve_pddl
+from jaxres.planning.pddl.machine import WORD, set_bits
 
 CLOCK = "(:process tick :parameters () :effect (increase (x) (* #t 1)))"
 
@@ -161,3 +164,13 @@ def test_the_command_writes_a_plan_or_says_whether_none_is_proved(cli, files, sm
     assert "not proved" in attempt(*small(either + CLOCK, "(and (p) (q) (> (x) 1))"))
     assert cli("pddl", "solve", *files("ball"), "--step", 0).status == 2
     assert cli("pddl", "solve", *files("ball"), "-o", files("ball")[0]).status == 2
+
+
+@pytest.mark.parametrize("words", [1, 5])
+def test_possible_actions_are_read_from_their_bits_in_order(words):
+    flags = np.random.default_rng(words).random((40, words * WORD)) < np.linspace(0, 1, 40)[:, None]
+    packed = np.packbits(flags, axis=1, bitorder="little").view("<u4")
+    turns = np.tile(np.arange(words * WORD, dtype=np.int32), (len(flags), 1))
+    places, totals = map(np.asarray, jax.jit(set_bits)(packed, turns))
+    for row, found, total in zip(flags, places, totals, strict=True):
+        assert found[:total].tolist() == np.flatnonzero(row).tolist()

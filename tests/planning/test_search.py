@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import dijkstra
 
-from jaxres.planning.hashing import Seen, fingerprint, order_of, rank_of
+from jaxres.planning.hashing import LAST, Seen, fingerprint, order_of, rank_of
+from jaxres.planning.open_list import LATER, Nodes, OpenList
 from jaxres.planning.search import Assessment, Space, search
 from jaxres.precision import float64
 
@@ -132,3 +133,22 @@ def test_orderings_and_fingerprints_treat_special_numbers_plainly():
     assert order.tolist() == np.argsort(values, kind="stable").tolist()
     prints = jax.jit(fingerprint)(np.array([[0.0, 1.0], [-0.0, 1.0], [1.0, 0.0]])).tolist()
     assert prints[0] == prints[1] != prints[2]
+
+
+@pytest.mark.parametrize("layers", [1, 2])
+@float64
+def test_the_open_list_keeps_the_best_with_their_own_states(layers):
+    def nodes(rank):  # each state is its rank, so that a mix-up shows
+        return Nodes(rank, rank, rank)
+
+    merge = jax.jit(lambda known, children: known.merged(2, children, layers))
+    rng, known = np.random.default_rng(0), OpenList.of(nodes(jnp.full(6 * layers, LAST)))
+    for ranks in rng.permutation(200).astype(np.uint64).reshape(40, 5) << 16:
+        ranks |= LATER * rng.integers(layers, size=5, dtype=np.uint64)
+        ranks[rng.random(5) < 0.3] = LAST
+        pool = sorted(rank for rank in [*known.rank.tolist()[2:], *ranks.tolist()] if rank != LAST)
+        best = [r for r in pool if r < LATER][:6] + [r for r in pool if r >= LATER][:6]
+        known, pruned = merge(known, nodes(ranks))
+        states, rank, link = map(np.asarray, known.best(6 * layers))
+        assert [part[rank != LAST].tolist() for part in (states, rank, link)] == [best] * 3
+        assert pruned == (len(best) < len(pool))

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxres.planning.pddl.distance import Distance
-from jaxres.planning.pddl.machine import Machine
+from jaxres.planning.pddl.machine import WORD, Machine
 from jaxres.planning.pddl.problem import Effect
 from jaxres.planning.pddl.program import Builder, Op, Value, constant, size_class
-from jaxres.planning.pddl.task import Task
+from jaxres.planning.pddl.task import CLOCK, Task
 from jaxres.planning.pddl.terms import ROUNDING, TOLERANCE, Formula, make
 from jaxres.precision import float64
 
@@ -26,14 +26,14 @@ def compile_task(task: Task, step: float) -> Machine:
     choosing, reacting, judging = Builder(size), Builder(size), Builder(size)
     # These two read a state within a step, and then the state at the step's start.
     flowing, watching = Builder(2 * size), Builder(2 * size)
-    conditions, effects, targets = _actions(task, choosing, size)
+    possible, effects, targets = _actions(task, choosing, size)
     verdict = [
         judging.formula(task.goal, TOLERANCE),
         judging.formula(task.cost),
         Distance(task, judging, step).value(),
     ]
     listings = [
-        choosing.listing(conditions, effects),
+        choosing.listing(possible, effects),
         judging.listing(verdict),
         reacting.listing(*_events(task, reacting, size)),
         flowing.listing(*_rates(task, flowing, size)),
@@ -46,7 +46,9 @@ def compile_task(task: Task, step: float) -> Machine:
         spare = size_class(max(listing.spare for listing in alike), 2 * size, 4)
         programs += [listing.program(length, spare) for listing in alike]
     choices, judgement, reactions, rates, watches = programs
-    return Machine(choices, jax.device_put(targets), reactions, rates, watches, judgement)
+    classical = not (task.events or task.temporal)
+    targets = jax.device_put(targets)
+    return Machine(choices, targets, reactions, rates, watches, judgement, classical)
 
 
 def _padded(values: list[Any], length: int, filler: Any = _NOTHING) -> list[Any]:
@@ -74,19 +76,22 @@ def _actions(
 ) -> tuple[list[Value], list[list[Value]], np.ndarray]:
     # While an invariant is broken, all that can happen is that durative actions end.
     sound = builder.formula(task.invariant, TOLERANCE)
-    conditions, outcomes = [], []
-    for action in task.actions:
+    words, outcomes = [_NOTHING] * math.ceil(len(task.actions) / WORD), []
+    # Where time does not pass by itself, each action takes one unit of it.
+    tick = {} if task.temporal else {CLOCK: Value(CLOCK, offset=1.0)}
+    for number, action in enumerate(task.actions):
         possible = builder.formula(action.condition, TOLERANCE)
-        conditions.append(
-            possible if action.role == "end" else builder.op(Op.GATE, sound, possible)
-        )
+        if action.role != "end":
+            possible = builder.op(Op.GATE, sound, possible)
+        word, bit = divmod(number, WORD)
+        words[word] = builder.op(Op.ADD, words[word], possible.affine(2.0**bit))
         guarded = [(effect.condition, effect) for effect in action.effects]
-        outcomes.append(_outcome(builder, guarded, TOLERANCE))
-    count = size_class(len(conditions), size if size > 16 else 4, 4)
+        outcomes.append(_outcome(builder, guarded, TOLERANCE) | tick)
+    count = size_class(len(outcomes), size if size > 16 else 4, 4)
     width = size_class(max(map(len, outcomes), default=0), 8)
     outcomes = _padded(outcomes, count, {})
     return (
-        _padded(conditions, count),
+        _padded(words, math.ceil(count / WORD)),
         [_padded(list(outcome.values()), width) for outcome in outcomes],
         np.array([_padded(list(outcome), width, size) for outcome in outcomes], np.int32),
     )

@@ -16,6 +16,7 @@ Columns = Float[Array, "variables lanes"]
 Lanes = Float[Array, " lanes"]
 Flags = Bool[Array, " lanes"]
 
+WORD = 32  # actions to a register, in which each has a bit that says whether it is possible
 MOST_EVENT_ROUNDS = 1000
 LANDING = TOLERANCE / 5  # time stops this far past a crossing: > holds there, and so does =
 _MOST_REFINEMENTS = 12
@@ -58,40 +59,56 @@ def lost(before: Columns, after: Columns) -> Flags:
     return (jnp.isfinite(before) & ~jnp.isfinite(after)).any(axis=0)
 
 
+def set_bits(words: Array, turns: Array) -> tuple[Array, Array]:
+    """In each row of words, where the set bits with these numbers are, and how many are set."""
+    counts = jax.lax.population_count(words).astype(jnp.int32)
+    tally = counts.cumsum(axis=1, dtype=jnp.int32)
+    index = (tally[:, None, :-1] <= turns[..., None]).sum(axis=2, dtype=jnp.int32)
+    word, before = (jnp.take_along_axis(x, index, 1, mode="clip") for x in (words, tally - counts))
+    bit = jnp.zeros_like(word)
+    for halving in range(1, WORD.bit_length()):
+        trial = bit + (WORD >> halving)
+        below = jax.lax.population_count(word & ((1 << trial) - 1)).astype(jnp.int32)
+        bit = jnp.where(before + below <= turns, trial, bit)
+    return index * WORD + bit.astype(jnp.int32), tally[:, -1]
+
+
 class Machine(eqx.Module):
     """A compiled task."""
 
-    choices: Program  # whether each action is possible, and the values that it sets
+    choices: Program  # which actions are possible, in words, and the values that each sets
     targets: Int[Array, "actions effects"]
     reactions: Program  # the state after one round of events, and whether any fired
     rates: Program  # each variable's rate, and how long time may pass
     watches: Program  # each watch's gap, its gap at the start and its arming; the invariant
     verdict: Program  # the goal, the cost, and the distance to the goal
+    classical: bool = eqx.field(static=True)  # nothing happens but actions
 
     @property
     def size(self) -> int:
         return len(self.reactions.results[0].register)
 
     def act(
-        self, values: Columns, skip: Lanes, count: int
-    ) -> tuple[Float[Array, "lanes count variables"], Int[Array, "lanes count"], Flags]:
+        self, values: Columns, skip: Lanes, count: int, copies: int
+    ) -> tuple[Float[Array, "lanes children variables"], Int[Array, "lanes count"], Flags]:
         """Apply `count` of the possible actions, passing over the first `skip`.
 
-        Returns the states, the actions (-1 where there is none), and whether any is left.
+        Returns the states, followed by some unchanged `copies`; the actions (-1 where there is
+        none); and whether any is left.
         """
         registers = self.choices.registers(values)
-        conditions, effects = self.choices.results
-        tally = (conditions.read(registers) > 0.5).cumsum(axis=0, dtype=jnp.int32).T
+        possible, effects = self.choices.results
         turn = skip.astype(jnp.int32)[:, None] + jnp.arange(count, dtype=jnp.int32)
-        exists = turn < tally[:, -1:]
-        action = jnp.where(exists, (tally[:, None] <= turn[..., None]).sum(2, dtype=jnp.int32), 0)
+        action, total = set_bits(possible.read(registers).T.astype(jnp.uint32), turn)
+        exists = turn < total[:, None]
+        action = jnp.where(exists, action, 0)
         taps, targets = effects.at(action), self.targets[action]
         lane, slot, _ = np.indices(targets.shape, np.int32, sparse=True)
         new = registers[taps.register, lane] * taps.scale + taps.offset
         defined = (jnp.isfinite(new) | (targets == self.size)).all(axis=2)
-        children = jnp.repeat(values.T[:, None], count, axis=1)
+        children = jnp.repeat(values.T[:, None], count + copies, axis=1)
         children = children.at[lane, slot, targets].set(new, mode="drop")
-        return children, jnp.where(exists & defined, action, -1), turn[:, -1] + 1 < tally[:, -1]
+        return children, jnp.where(exists & defined, action, -1), turn[:, -1] + 1 < total
 
     def settle(self, values: Columns) -> Settled:
         """Fire events until none is enabled. A state that comes round again never will settle."""

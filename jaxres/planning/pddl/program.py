@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float, Int
 
 from jaxres.planning.pddl.terms import ROUNDING, TOLERANCE, Formula, Term
@@ -87,27 +88,33 @@ class Program(eqx.Module):
     spare: int = eqx.field(static=True)  # registers beyond the inputs
 
     def registers(self, inputs: Float[Array, "inputs lanes"]) -> Float[Array, "registers lanes"]:
-        # XLA vectorises whole rows sliced one at a time; a gather of several is slower.
-        def run_one(at: Array, registers: Array) -> Array:
-            (op, first, second, own), numbers = _row(self.codes, at), _row(self.numbers, at)
-            a = _row(registers, first) * numbers[0] + numbers[1]
-            b = _row(registers, second) * numbers[2] + numbers[3]
-            quotient, above = jnp.where(b == 0, jnp.nan, a / b), (a > b).astype(a.dtype)
-            others = (a + b, a * b, quotient, jnp.minimum(a, b), jnp.maximum(a, b), above)
-            result = jnp.where(a > 0.5, b, 0.0)
-            for code, other in enumerate(others):
-                result = jnp.where(op == code, other, result)
-            return jax.lax.dynamic_update_index_in_dim(
-                registers, result, own, 0, allow_negative_indices=False
-            )
-
-        return jax.lax.fori_loop(
-            0, self.length, run_one, jnp.pad(inputs, ((0, self.spare), (0, 0)))
-        )
+        registers = jnp.pad(inputs, ((0, self.spare), (0, 0)))
+        registers = _run(self.codes, self.numbers, self.length, registers)
+        # A hint that makes the loop one CPU kernel, where it would launch six an instruction.
+        return set_xla_metadata(registers, xla_cpu_small_call="true", inlineable="false")
 
     def __call__(self, inputs: Float[Array, "inputs lanes"]) -> list[Array]:
         registers = self.registers(inputs)
         return [taps.read(registers) for taps in self.results]
+
+
+@jax.jit
+def _run(codes: Array, numbers: Array, length: Array, registers: Array) -> Array:
+    # XLA vectorises whole rows sliced one at a time; a gather of several is slower.
+    def run_one(at: Array, registers: Array) -> Array:
+        (op, first, second, own), terms = _row(codes, at), _row(numbers, at)
+        a = _row(registers, first) * terms[0] + terms[1]
+        b = _row(registers, second) * terms[2] + terms[3]
+        quotient, above = jnp.where(b == 0, jnp.nan, a / b), (a > b).astype(a.dtype)
+        others = (a + b, a * b, quotient, jnp.minimum(a, b), jnp.maximum(a, b), above)
+        result = jnp.where(a > 0.5, b, 0.0)
+        for code, other in enumerate(others):
+            result = jnp.where(op == code, other, result)
+        return jax.lax.dynamic_update_index_in_dim(
+            registers, result, own, 0, allow_negative_indices=False
+        )
+
+    return jax.lax.fori_loop(0, length, run_one, registers)
 
 
 def _row(table: Array, at: Array) -> Array:

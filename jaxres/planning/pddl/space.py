@@ -6,10 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt64
+from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from jaxres.planning.pddl.attachments import Attached
 from jaxres.planning.pddl.machine import Columns, Flags, Lanes, Machine, Passage, lost, same
+from jaxres.planning.pddl.program import size_class
 from jaxres.planning.pddl.task import CLOCK, Task
 from jaxres.planning.pddl.terms import ROUNDING, slopes
 from jaxres.planning.search import Assessment, Space
@@ -80,6 +81,7 @@ class TaskSpace(Space):
     salts: UInt64[np.ndarray, " variables"]  # for hashing: odd, or 0 for an irrelevant variable
     moving: Bool[np.ndarray, " variables"]
     prices: Float[np.ndarray, " variables"]  # the linear part of the cost
+    priced: Int[np.ndarray, " few"]  # the variables that have a price, and some padding
     temporal: Bool[np.ndarray, ""]
     cost_never_falls: Bool[np.ndarray, ""]
     strategy: Strategy
@@ -101,6 +103,7 @@ class TaskSpace(Space):
             salts * np.isin(places, list(relevant)),
             np.isin(places, list(task.flowing | outputs)),
             prices,
+            np.argsort(prices == 0, kind="stable")[: size_class(np.count_nonzero(prices), 16)],
             np.array(task.temporal),
             np.array(task.cost_never_falls),
             Strategy(1.0),
@@ -127,9 +130,26 @@ class TaskSpace(Space):
     def successors(self, states: States) -> tuple[States, Bool[Array, "states moves"]]:
         values, tags = states.values.T, Tags.of(states.tags)
         count = min(len(self.machine.targets), 16 if self.attached else 8)
-        acted, action, more = self.machine.act(values, tags.skip, count)
-        # Where time does not pass by itself, each action takes one unit of it.
-        acted = acted + ((np.arange(self.machine.size) == CLOCK) & ~self.temporal)
+        waits, resumes = not self.machine.classical, count < len(self.machine.targets)
+        children, action, more = self.machine.act(values, tags.skip, count, waits + resumes)
+        onward = Tags(
+            actions=tags.actions, depth=tags.depth + 1, outlook=tags.outlook, paid=tags.paid
+        )
+        moves = []
+        if waits:
+            passage, onward, after_wait = self._waited(values, tags, onward)
+            children = children.at[:, count].set(passage.values.T)
+            moves.append((after_wait.packed()[:, None], passage.allowed[:, None]))
+        if resumes:
+            copy = onward._replace(skip=tags.skip + count, depth=tags.depth)
+            moves.append((copy.packed()[:, None], more[:, None]))
+        column = Tags(*(jnp.asarray(part)[..., None] for part in onward))
+        acted = column._replace(move=action, actions=column.actions + 1).packed(), action >= 0
+        marks, allowed = (jnp.concatenate(p, axis=1) for p in zip(acted, *moves, strict=True))
+        return States(children, marks), allowed
+
+    def _waited(self, values: Columns, tags: Tags, onward: Tags) -> tuple[Passage, Tags, Tags]:
+        """A wait, the `onward` tags with the outlook that it gives, and the tags after it."""
         waiting = self.temporal & (tags.skip == 0)
         passage, outlook = jax.lax.cond(
             waiting.any(),
@@ -137,27 +157,16 @@ class TaskSpace(Space):
             lambda: (Passage(values, waiting, jnp.full(len(waiting), -1)), tags.outlook),
         )
         stalled = passage.values[CLOCK] - values[CLOCK] < _STALL * self.strategy.step
-        outlook = jnp.where(waiting, outlook, tags.outlook)
-        onward = Tags(actions=tags.actions, depth=tags.depth + 1, outlook=outlook, paid=tags.paid)
-        column = Tags(*(jnp.asarray(part)[..., None] for part in onward))
-        after_action = column._replace(move=action, actions=column.actions + 1)
-        after_wait = column._replace(
+        onward = onward._replace(outlook=jnp.where(waiting, outlook, tags.outlook))
+        after = onward._replace(
             move=WAIT,
-            paid=self._paid(values, passage.values, tags)[:, None],
-            watch=passage.watch[:, None],
-            stalls=jnp.where(stalled, tags.stalls + 1, 0)[:, None],
+            paid=self._paid(values, passage.values, tags),
+            watch=passage.watch,
+            stalls=jnp.where(stalled, tags.stalls + 1, 0),
             # The best of these open the next instant, and the rest make way for their children.
-            outlook=column.outlook + _CARRIED,
+            outlook=onward.outlook + _CARRIED,
         )
-        moves = [
-            (acted, after_action.packed(), action >= 0),
-            (passage.values.T[:, None], after_wait.packed(), (waiting & passage.allowed)[:, None]),
-        ]
-        if count < len(self.machine.targets):
-            copy = column._replace(skip=tags.skip[:, None] + count, depth=tags.depth[:, None])
-            moves.append((states.values[:, None], copy.packed(), more[:, None]))
-        children, marks, allowed = (jnp.concatenate(p, axis=1) for p in zip(*moves, strict=True))
-        return States(children, marks), allowed
+        return passage._replace(allowed=waiting & passage.allowed), onward, after
 
     def _wait(self, values: Columns, tags: Tags) -> tuple[Passage, Lanes]:
         until = _next_multiple(values[CLOCK], self.strategy.step)
@@ -204,22 +213,25 @@ class TaskSpace(Space):
         return Passage(values, allowed, jnp.full(len(until), -1))
 
     def simulate(self, states: States) -> States:
-        values, _, endless = self.machine.settle(states.values.T)
-        [(goal, cost, distance)] = self.machine.verdict(values)
-        spoilt = endless | lost(states.values.T, values)
+        values = states.values
+        spoilt = endless = jnp.zeros(len(values), bool)
+        if not self.machine.classical:
+            settled, _, endless = self.machine.settle(values.T)
+            values, spoilt = settled.T, endless | lost(values.T, settled)
+        [(goal, cost, distance)] = self.machine.verdict(values.T)
         tags = Tags.of(states.tags)._replace(
             goal=(goal > 0.5) & ~spoilt,
             cost=cost,
             distance=jnp.where(spoilt, jnp.inf, distance),
             endless=endless,
-            niche=self._key(values.T, self.strategy.bits) >> (64 - ALL_BITS),
+            niche=self._key(values, self.strategy.bits) >> (64 - ALL_BITS),
         )
-        return States(values.T, tags.packed())
+        return States(values, tags.packed())
 
     def identity(self, states: States) -> tuple[Any, Lanes]:
         values, tags = states.values, Tags.of(states.tags)
-        spent = jnp.nan_to_num(values) @ self.prices + ACTION_COST * tags.actions + tags.paid
-        early = jnp.minimum(values[:, CLOCK], self.strategy.earliest)
+        spent = jnp.nan_to_num(values[:, self.priced]) @ self.prices[self.priced]
+        spent = spent + ACTION_COST * tags.actions + tags.paid
         if self.attached:
             key = self._key(values, self.strategy.bits)
             return (key, tags.skip, values[:, CLOCK], tags.move == WAIT), spent
