@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
+from jaxtyping import Array
 
 import jaxres
 from benchmarks.design_cases import held, logged, moving
@@ -13,7 +14,7 @@ from jaxres.diagnosis import Diagnosis
 from jaxres.diagnosis.design import design_test
 from jaxres.fmi import fmu_plant
 from jaxres.planning import read_mission
-from jaxres.plant import Plant
+from jaxres.plant import ModelError, Plant
 from surrogates import Surrogate
 
 ROWS, REPEATS = 10, 10
@@ -24,9 +25,10 @@ SURE = 0.99
 
 
 class _Overconfident(Surrogate):
-    """The same network, taken as exact."""
+    """The same network with an error of zero, so that diagnosis differs in nothing else."""
 
-    model_error = Plant.model_error  # type: ignore[assignment]
+    def model_error(self, controls: Array, faults: Array) -> ModelError:
+        return ModelError(*(0 * part for part in super().model_error(controls, faults)))
 
 
 def _chance(diagnosis: Diagnosis, label: str) -> float:
