@@ -28,7 +28,7 @@ States = Any
 _MOST_ROUNDS_A_CALL = 64
 _SECONDS_A_CALL = 0.1  # between calls the clock is read, and Ctrl-C is heard
 _CROWDED = np.uint64(1 << 62)
-# Without that pass, a sum along a state is fused with what it sums.
+# With no tree reductions, a sum along a state is fused with what it sums.
 _OPTIONS = _CPU_OPTIONS | {
     "xla_disable_hlo_passes": f"{_CPU_OPTIONS['xla_disable_hlo_passes']},tree_reduction_rewriter"
 }
@@ -151,8 +151,6 @@ def search(
     shape = _Shape(width, max(backlog or 8 * width, width), 2 if patience else 1, keep, memory)
     seeds = jax.tree.map(lambda leaf: pad(np.asarray(leaf), width), seeds)
     progress = _begin(seeds, np.asarray(count), shape)
-    arrays, rest = eqx.partition(space, eqx.is_array)
-    space = eqx.combine(jax.device_put(arrays), rest)  # once, not in every call
     links: list[np.ndarray] = []
     rounds, spent, before = 0, 0.0, 0
     while True:  # the first call runs no round, and takes the compilation off the clock
@@ -218,7 +216,7 @@ def _begin(seeds: States, count: np.ndarray, shape: _Shape) -> _Progress:
     )
 
 
-@eqx.filter_jit(donate="all-except-first", compiler_options=_OPTIONS)
+@eqx.filter_jit(donate="all-except-first", compiler_options=_OPTIONS)  # type: ignore[call-overload]
 def _advance(
     space: Space, progress: _Progress, limits: _Limits, shape: _Shape
 ) -> tuple[_Progress, Array, Array]:

@@ -112,9 +112,8 @@ def plot_plan(mission: Mission, outcome: Outcome, no_action: Outcome, path: Path
     lanes = len({action.control for action in outcome.schedule.actions})
     heights = [2.2, 1.8, min(0.3 + 0.27 * lanes, 20)]
     with drawing(9, 3 + sum(heights)) as figure:
-        top, bottom = map(
-            figure.add_subfigure, figure.add_gridspec(2, height_ratios=[1.2, 1.8 + sum(heights)])
-        )
+        halves = figure.add_gridspec(2, height_ratios=[1.2, 1.8 + sum(heights)])
+        top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
         size = ",.0f" if max(outcome.delivered, no_action.delivered) > 100 else ".3g"
         figures = {
             "Resilience": (outcome.resilience, no_action.resilience, ".3f"),

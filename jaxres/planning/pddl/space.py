@@ -103,7 +103,7 @@ class TaskSpace(Space):
             salts * np.isin(places, list(relevant)),
             np.isin(places, list(task.flowing | outputs)),
             prices,
-            np.argsort(prices == 0, kind="stable")[: size_class(np.count_nonzero(prices), 16)],
+            np.argsort(prices == 0, kind="stable")[: size_class(len(prices.nonzero()[0]), 16)],
             np.array(task.temporal),
             np.array(task.cost_never_falls),
             Strategy(1.0),
