@@ -165,8 +165,8 @@ def _apply(static: _Static, leaves: list[jax.Array], *chunk: Any) -> Any:
 
 
 # Chunks already fill the cores, so splitting each small kernel among threads only adds waiting.
-_CPU_OPTIONS = {
+CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
 }
-_compiled = jax.jit(_apply, static_argnums=0, compiler_options=_CPU_OPTIONS)
+_compiled = jax.jit(_apply, static_argnums=0, compiler_options=CPU_OPTIONS)

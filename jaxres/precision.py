@@ -55,11 +55,11 @@ def call_in_float64(function: Callable[..., Result], *args: Any) -> Result:
 
 
 def _is_float(value: Any) -> bool:
-    return jnp.issubdtype(value.dtype, jnp.floating)
+    return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
 
 
 def _widened(value: Any) -> Any:
-    return value.astype(jnp.float64) if _is_float(value) else value
+    return jnp.asarray(value, jnp.float64) if _is_float(value) else value
 
 
 def _narrowed(value: Any) -> Any:

@@ -59,7 +59,10 @@ def test_an_interrupted_write_leaves_the_old_file_alone(tmp_path):
 def test_a_stopped_command_ends_quietly_and_writes_nothing(tmp_path, stop):
     (tmp_path / "in.csv").write_text("leak_1\n" + "0.5\n" * 1_000_000)
     command = [sys.executable, "-m", "jaxres", "simulate", "fuel", "in.csv", "-o", "out.csv"]
+    # A shell's background job inherits a SIGINT that is ignored; a terminal's does not.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     process = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True)
+    signal.signal(signal.SIGINT, before)
     assert "assumed nominal" in process.stderr.readline()  # the solving starts after this note
     time.sleep(0.2)
     process.send_signal(stop)

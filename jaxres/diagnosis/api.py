@@ -21,7 +21,8 @@ from jaxres.tables import Readings, Table, bind, read_log
 
 Log = Table | Readings | Rows | PathLike | Mapping[str, Any]
 
-_VALUES_IN_A_BLOCK = 6_000_000
+_VALUES_IN_A_BLOCK = 10_000_000
+_ROWS_OF_A_LONG_LOG = 20_000
 
 
 @overload
@@ -122,7 +123,8 @@ def _run(
     plant: Plant, hypotheses: Hypotheses, cuts: Sequence[Cut], progress: Progress | None
 ) -> tuple[Verdicts, Listing, np.ndarray]:
     """Every window's verdict and candidates, and how many of its rows the plant could not solve."""
-    fitter, sensors = Fitter.of(plant), len(plant.sensors)
+    wide = max(len(cut.rows) for cut in cuts) > _ROWS_OF_A_LONG_LOG
+    fitter, sensors = Fitter.of(plant, wide=wide), len(plant.sensors)
     values_in_a_row = (hypotheses.fitted + 4) * 3 * sensors + 3 * len(fitter.nominal)
     values_in_a_row += 2 * plant.state_size
     values_in_a_row += fitter.error_values * 4

@@ -40,28 +40,31 @@ class Fits(NamedTuple):
 class Fitter:
     """What is learnt about one plant and kept between calls: its faults' warps, and tables."""
 
-    _recent: OrderedDict[int, "Fitter"] = OrderedDict()  # noqa: RUF012
+    _recent: OrderedDict[tuple[int, bool], "Fitter"] = OrderedDict()  # noqa: RUF012
     _lock = threading.RLock()
 
     @classmethod
-    def of(cls, plant: Plant) -> "Fitter":
-        """The fitter of this very plant. It holds the plant, so the id cannot be reused."""
+    def of(cls, plant: Plant, *, wide: bool = False) -> "Fitter":
+        """The fitter of this very plant. It holds the plant, so the id cannot be reused.
+
+        A `wide` one has more lanes, which is quicker for a long log and slower for one window.
+        """
         with cls._lock:
-            fitter = cls._recent.pop(id(plant), None) or cls(plant)
-            cls._recent[id(plant)] = fitter
+            fitter = cls._recent.pop((id(plant), wide), None) or cls(plant, wide)
+            cls._recent[id(plant), wide] = fitter
             if len(cls._recent) > _FITTERS_KEPT:
                 cls._recent.popitem(last=False)
             return fitter
 
-    def __init__(self, plant: Plant) -> None:
-        self.plant, self.noise = plant, plant.noise
+    def __init__(self, plant: Plant, wide: bool) -> None:
+        self.plant, self.noise, self.wide = plant, plant.noise, wide
         self.low, self.high = bounds(plant.faults)
         self.nominal = np.concatenate([plant.control_vector(), plant.fault_vector()])
         controls = {name: index for index, name in enumerate(plant.control_names)}
         # The control that each fault overrides, or -1.
         self.overrides = np.array([controls.get(f.overrides or "", -1) for f in plant.faults], int)
         self.proportional = np.array([fault.proportional for fault in plant.faults], bool)
-        self.lanes = max(plant.batch_size // 2, min(plant.batch_size, 64), 16)
+        self.lanes = max(plant.batch_size // (1 if wide else 2), min(plant.batch_size, 64), 16)
         self.fitting_plant = plant.for_fitting()
         self._solved = Solved(self.fitting_plant)
         # The sizes at which faults begin to show. At no fault at all there may be no slope.

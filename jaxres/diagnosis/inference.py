@@ -200,7 +200,7 @@ class Inference:
         explained = (misfit <= self._limit(window, which.shape[1])) & found.settled[kept]
         if len(kept):
             quadratic = (part[kept] for part in (found.progress, found.pull, found.curvature))
-            size = 128 if which.shape[1] > 1 or len(kept) <= 384 else 1024
+            size = 1024 if which.shape[1] == 1 and fitter.wide else 128
             log_share, intervals = fitter.integrate.map_rows(which, *quadratic, size=size)
             log_weight += np.minimum(log_share, 0)
 

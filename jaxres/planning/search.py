@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxres.batching import _CPU_OPTIONS, pad
+from jaxres.batching import CPU_OPTIONS, pad
 from jaxres.planning.hashing import LAST, Seen, fingerprint, order_of, rank_of
 from jaxres.planning.open_list import LATER, Nodes, OpenList, put, take
 from jaxres.precision import float64
@@ -29,8 +29,8 @@ _MOST_ROUNDS_A_CALL = 64
 _SECONDS_A_CALL = 0.1  # between calls the clock is read, and Ctrl-C is heard
 _CROWDED = np.uint64(1 << 62)
 # With no tree reductions, a sum along a state is fused with what it sums.
-_OPTIONS = _CPU_OPTIONS | {
-    "xla_disable_hlo_passes": f"{_CPU_OPTIONS['xla_disable_hlo_passes']},tree_reduction_rewriter"
+_OPTIONS = CPU_OPTIONS | {
+    "xla_disable_hlo_passes": f"{CPU_OPTIONS['xla_disable_hlo_passes']},tree_reduction_rewriter"
 }
 
 
