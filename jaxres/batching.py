@@ -43,13 +43,12 @@ _this_thread = threading.local()
 def side_by_side(work: Callable[[Chunk], Result], chunks: Iterable[Chunk]) -> Iterator[Result]:
     """`map` on a thread for each core or device: XLA and NumPy free the interpreter lock.
 
-    The first chunk runs alone, so that its code is compiled once. Calls inside calls run in turn.
+    A call inside another runs its chunks in turn, since the cores are already busy.
     """
     chunks = iter(chunks)
-    yield from map(work, islice(chunks, 1))
-    second = list(islice(chunks, 1))
-    if not second or getattr(_this_thread, "is_worker", False):
-        yield from map(work, chain(second, chunks))
+    first_two = list(islice(chunks, 2))
+    if len(first_two) < 2 or getattr(_this_thread, "is_worker", False):
+        yield from map(work, chain(first_two, chunks))
         return
     workers = max(cpu_count(), jax.local_device_count())
     pool = ThreadPoolExecutor(
@@ -57,7 +56,7 @@ def side_by_side(work: Callable[[Chunk], Result], chunks: Iterable[Chunk]) -> It
     )
     running: deque[Future[Result]] = deque()
     try:
-        for chunk in chain(second, chunks):
+        for chunk in chain(first_two, chunks):
             running.append(pool.submit(work, chunk))
             if len(running) > 2 * workers:
                 yield running.popleft().result()

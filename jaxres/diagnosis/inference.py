@@ -22,7 +22,7 @@ from jaxres.diagnosis.windows import Block
 from jaxres.plant import ModelError
 
 _HOPELESS = np.log(1e-6)  # odds against the leader
-_BOUND_TRUSTED = 0.95  # a fit stops a little short of its optimum
+_BOUND_TRUSTED = 0.9  # a fit stops a little short of its optimum
 _DEAREST_SIZE = 25.0  # in log odds
 _VISIBLE = 10.0  # the gain in chi-square from which a fault's growth could be seen
 _STARTS = np.array([0.03, 0.4, 0.9])  # in progress, beside a faint fault

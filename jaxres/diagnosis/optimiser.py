@@ -19,7 +19,7 @@ Numbers = Any  # JAX arrays in the kernel, and NumPy arrays outside it
 MOST_STARTS = 8
 # A fit ends when one more step would gain less than this in chi-square. That step is still taken,
 # on the linear model, so the error left is of second order.
-_SMALL_GAIN, _SMALL_SHARE = 0.2, 0.01
+_SMALL_GAIN, _SMALL_SHARE = 0.2, 0.04
 _LEAST_STRIDE = 1e-4
 _RIDGE = 1e-9
 

@@ -1,5 +1,6 @@
 """Cuts logs into windows, and gathers windows into blocks of bounded size."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -109,7 +110,9 @@ class Block:
 def blocks(cuts: Sequence[Cut], most_rows: int) -> Iterator[Block]:
     """All windows in order, about `most_rows` of evidence at a time."""
     width = max(cut.width for cut in cuts)
-    room = max(most_rows // width, 1)
+    total = sum(len(cut.first) for cut in cuts)
+    count = math.ceil(total / max(most_rows // width, 1))
+    room = math.ceil(total / (count + count % 2 * (count > 1)))  # equal pairs, to run side by side
     pieces: list[Block] = []
     held = offset = 0
     for cut in cuts:

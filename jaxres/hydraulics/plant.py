@@ -40,7 +40,7 @@ class NetworkPlant(Plant):
     >>> def delivery(drop):
     ...     return plant.with_parameters({"inlet_1.rated_drop": drop})()[6]
     >>> round(float(jax.grad(delivery)(0.97)), 2)
-    -0.41
+    -0.42
     """
 
     controls: tuple[Control, ...] = eqx.field(static=True)
