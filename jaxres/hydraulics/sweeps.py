@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxres.hydraulics.ordering import Ordering, Round
-from jaxres.hydraulics.rows import add, take
+from jaxres.hydraulics.rows import Indices, add, take
 
 _MOST_UNROLLED_ROUNDS = 8
 _MOST_UNROLLED_ARMS = 4
@@ -82,7 +82,7 @@ class Rolled:
         self._passing = _in_blocks(forwards + backwards[::-1], [junctions] * 2 + [self._ones] * 2)
 
     def factor(self, table: Array) -> Factors:
-        def fill(table: Array, block: Array) -> tuple[Array, None]:
+        def fill(table: Array, block: Indices) -> tuple[Array, None]:
             target, arm, other, pivot = block
             return add(
                 table, target, take(table, arm) * take(table, other) / take(table, pivot)
@@ -94,7 +94,7 @@ class Rolled:
     def substitute(self, factors: Factors, injections: Array, transposed: bool) -> Array:
         (table,), _, resistances = factors
 
-        def pass_on(sums: Array, block: Array) -> tuple[Array, None]:
+        def pass_on(sums: Array, block: Indices) -> tuple[Array, None]:
             target, source, arm = block[0], block[1], block[3 if transposed else 2]
             pressures = take(sums, source) * take(resistances, source)
             return add(sums, target, take(table, arm) * pressures), None

@@ -25,7 +25,7 @@ def pose(
     plant, watch, count = scene.plant, scene.watch, len(scene.candidates)
     banded = np.isfinite(watch.low) | np.isfinite(watch.high)
     sizes = 3 if banded.any() or np.isfinite(watch.extra_loss) else 1
-    cases, present = (np.vstack(part[:sizes]) for part in (scene.cases, scene.present))
+    cases, present = (np.vstack(list(part[:sizes])) for part in (scene.cases, scene.present))
     # Lanes come in few counts, so that few shapes are compiled.
     lanes = _FEWEST_LANES[pairs is not None]
     while lanes < len(cases) + min(len(pairs or ()), _RIVALS_EACH * count + 1):

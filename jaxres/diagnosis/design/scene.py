@@ -71,7 +71,8 @@ class Scene:
         settings |= controls
         listed = diagnosis.candidates
         runners_up = [one for one in listed[:_FEW] if one.probability >= _RUNNER_UP]
-        candidates = tuple(max(runners_up, list(diagnosis.plausible), key=len))
+        plausible = diagnosis.plausible
+        candidates = plausible if len(plausible) > len(runners_up) else tuple(runners_up)
         _require(plant.fault_names, [*known, *(n for c in candidates for n in c.faults)], "fault")
 
         start = np.array([settings.get(one.name, one.nominal) for one in plant.controls], float)

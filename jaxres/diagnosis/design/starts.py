@@ -28,7 +28,7 @@ class Library(NamedTuple):
     def costs(self, problem: Problem, steps: int) -> Float[np.ndarray, "settings aims"]:
         """Each setting's cost if held for the whole test: in all, and for each rival alone."""
         gram, closeness, burden = self.found
-        aims = closeness[:, None]
+        aims = np.asarray(closeness)[:, None]
         if gram.size:
             each = confusions(problem, gram * steps, problem.progress)[:, problem.compared > 0]
             aims = np.column_stack([each.sum(axis=1), each])

@@ -44,7 +44,8 @@ class Subsystem:
         readings = dict(zip(self.whole.sensor_names, whole.sensors.T, strict=True))
         inputs |= _conditions(self.whole, self.ports, whole.sensors)
         readings |= {port.check.name: inputs[port.flow] for port in self.ports}
-        controls = np.column_stack([whole.controls[:, :0], *map(inputs.get, plant.control_names)])
+        columns = (inputs[name] for name in plant.control_names)
+        controls = np.column_stack([whole.controls[:, :0], *columns])
         sensors = np.column_stack([readings[name] for name in plant.sensor_names])
         lacking = np.isnan(controls).any(axis=1)
         controls[lacking], sensors[lacking] = plant.control_vector(), np.nan
@@ -214,7 +215,7 @@ def _cut_out(
         branches=tuple(branches),
         boundaries=boundaries,
         parameters=tuple(own),
-        inputs=tuple(entry.name for entry in (*controls, *faults)),
+        inputs=(*(control.name for control in controls), *(fault.name for fault in faults)),
     )
     return dataclasses.replace(
         plant,

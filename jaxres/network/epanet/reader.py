@@ -90,7 +90,7 @@ def _by_id(sections: Sections, names: Iterable[str]) -> dict[str, Line]:
 
 
 def _patterns(lines: list[Line]) -> dict[str, tuple[float, ...]]:
-    values = defaultdict(list)
+    values: dict[str, list[float]] = defaultdict(list)
     for line in lines:
         places = range(1, max(len(line.words), 2))
         values[line.words[0]] += [line.number(at, "multiplier") for at in places]
