@@ -22,6 +22,7 @@ from jaxres.tables import Readings, Table, bind, read_log
 Log = Table | Readings | Rows | PathLike | Mapping[str, Any]
 
 _VALUES_IN_A_BLOCK = 10_000_000
+_LEAST_DISTINCT = 0.15  # share of rows, since one stretch of a steady log may still vary
 _ROWS_OF_A_LONG_LOG = 20_000
 
 
@@ -124,15 +125,12 @@ def _run(
 ) -> tuple[Verdicts, Listing, np.ndarray]:
     """Every window's verdict and candidates, and how many of its rows the plant could not solve."""
     wide = max(len(cut.rows) for cut in cuts) > _ROWS_OF_A_LONG_LOG
-    fitter, sensors = Fitter.of(plant, wide=wide), len(plant.sensors)
-    values_in_a_row = (hypotheses.fitted + 4) * 3 * sensors + 3 * len(fitter.nominal)
-    values_in_a_row += 2 * plant.state_size
-    values_in_a_row += fitter.error_values * 4
+    fitter = Fitter.of(plant, wide=wide)
     judged = []
     done, total = 0, sum(len(cut.first) for cut in cuts)
     # Screening learns from one block for the next, so then blocks go in turn.
     run = map if len(hypotheses.faults) > SHORTLIST else side_by_side
-    every_block = blocks(cuts, _VALUES_IN_A_BLOCK // values_in_a_row)
+    every_block = blocks(cuts, _rows_in_a_block(fitter, hypotheses, cuts))
     for found in run(functools.partial(judge, fitter, hypotheses), every_block):
         judged.append(found)
         done += len(found[-1])
@@ -144,3 +142,13 @@ def _run(
         Listing(*map(np.concatenate, zip(*listings, strict=True))),
         np.concatenate(unsolved),
     )
+
+
+def _rows_in_a_block(fitter: Fitter, hypotheses: Hypotheses, cuts: Sequence[Cut]) -> int:
+    """As many as keep memory bounded. Rows that repeat their controls share most of their work."""
+    sensors, controls = len(fitter.noise), [cut.rows.controls for cut in cuts]
+    moves = sum(np.count_nonzero((c[1::7] != c[:-1:7]).any(axis=1)) for c in controls)
+    distinct = max(7 * moves / sum(map(len, controls)), _LEAST_DISTINCT)
+    for_a_point = 3 * sensors * hypotheses.fitted + 2 * fitter.plant.state_size
+    for_a_row = 6 * sensors + 2 * len(fitter.nominal) + 4 * fitter.error_values
+    return int(_VALUES_IN_A_BLOCK / (min(distinct, 1) * for_a_point + for_a_row))

@@ -22,7 +22,7 @@ from jaxres.precision import float64
 
 _MOST_STEPS = 30
 _FAINT, _FAINT_AT_MOST = 1.0, 0.03  # in standard deviations of a reading, and in progress
-_TABLE_LANES = 2048
+_TABLE_LANES = 4096
 _TABLE_VALUES = 4_000_000
 _ERROR_VALUES = 40_000
 _FITS_FOR_A_TABLE, _ROWS_FOR_A_TABLE = 48, 500  # at one operating point, to repay the making
