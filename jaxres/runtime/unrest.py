@@ -2,47 +2,31 @@
 
 from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxres.plant import Control, Fault, ModelError, Plant, Sensor, Solution
+from jaxres.plant import Control, ModelError, Plant, Solution
+from jaxres.wrapping import Wrapper
 
 _MARGIN = 3.0  # a lag errs the same way in every row, so it is taken as this many times larger
 _LAGS_TO_REST = 10
 _SLOPE_NOISE, _STEP_NOISE = 4.0, 6.0  # standard deviations that are put down to noise
 
 
-class Restless(Plant):
+class Restless(Wrapper):
     """A plant with one more condition, last: its extra error, in units of each sensor's noise."""
-
-    controls: tuple[Control, ...] = eqx.field(static=True)
-    faults: tuple[Fault, ...] = eqx.field(static=True)
-    sensors: tuple[Sensor, ...] = eqx.field(static=True)
-    steady: Plant
 
     @classmethod
     def of(cls, plant: Plant) -> Self:
         extra = Control("unrest of the readings", 0.0, 0.0, 1e12, "condition")
         return cls((*plant.controls, extra), plant.faults, plant.sensors, plant)
 
-    @property
-    def state_size(self) -> int:
-        return self.steady.state_size
-
-    @property
-    def batch_size(self) -> int:
-        return self.steady.batch_size
-
-    def for_fitting(self) -> Plant:
-        return type(self).of(self.steady.for_fitting())
-
     def solve_cases(self, controls: Array, faults: Array, guess: Array | None) -> Solution:
-        return self.steady.solve_cases(controls[:, :-1], faults, guess)
+        return self.inner.solve_cases(controls[:, :-1], faults, guess)
 
     def model_error(self, controls: Array, faults: Array) -> ModelError:
-        own = self.steady.model_error(controls[:, :-1], faults)
+        own = self.inner.model_error(controls[:, :-1], faults)
         extra = controls[:, -1, None, None] * np.diag(self.noise)
         if own is None:
             return ModelError(extra, extra[:, :, :0])
