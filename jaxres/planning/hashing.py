@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt64
 
+from jaxres.planning.fusion import stored
+
 LAST = np.uint64(2**64 - 1)
 """The rank of an empty place."""
 
@@ -36,7 +38,7 @@ def fingerprint(states: Any) -> UInt64[Array, " states"]:
         # A product carries bits only upwards, which is enough for those of a narrow number.
         mixed = words * salts if rows.dtype.itemsize < 8 else scramble(words + salts)
         total += mixed.sum(axis=1)
-    return scramble(total) | 1
+    return stored(scramble(total) | 1)
 
 
 def uniform(seeds: UInt64[Array, " states"], *shape: int) -> Float[Array, "states ..."]:
@@ -64,6 +66,13 @@ def order_of(ranks: UInt64[Array, " states"]) -> Int[Array, " states"]:
     return (jax.lax.sort(packed, is_stable=False) & mask).astype(jnp.int32)
 
 
+def places_of(flags: Bool[Array, " states"]) -> Int[Array, " states"]:
+    """Where the true flags are, in order, and then zeros."""
+    turn = jnp.where(flags, flags.cumsum(dtype=jnp.int32) - 1, len(flags))
+    places = jnp.arange(len(flags), dtype=jnp.int32)
+    return jnp.zeros_like(places).at[turn].set(places, mode="drop")
+
+
 class Seen(NamedTuple):
     """The least cost at which each fingerprint was met. When crowded it forgets; it never lies."""
 
@@ -81,17 +90,17 @@ class Seen(NamedTuple):
         """Record a batch, and say which of the `wanted` are cheaper than any like them so far."""
         size = len(self.keys)
         # A key has a few neighbouring slots. It takes its own, else a free one, else any.
-        home = _slots(keys, size, 1)
+        home = jnp.where(wanted, _slots(keys, size, 1), 0)  # the others stay in the cache
         ways = jnp.arange(_WAYS, dtype=jnp.int32)
-        bucket = self.keys.reshape(-1, _WAYS)[jax.lax.div(home, np.int32(_WAYS))]
+        bucket = stored(self.keys.reshape(-1, _WAYS)[jax.lax.div(home, np.int32(_WAYS))])
         fit = jnp.where(bucket == keys[:, None], 0, jnp.where(bucket == 0, _WAYS, 2 * _WAYS))
         choice = (fit.astype(jnp.int32) + (ways ^ (home[:, None] & (_WAYS - 1)))).min(axis=1)
         slot = home ^ (choice & (_WAYS - 1))
         new = wanted & ((self.keys[slot] != keys) | (costs < self.costs[slot]))
         new = _cheapest_of_each(keys, costs, new)
-        stored = self.keys.at[jnp.where(new, slot, size)].set(keys, mode="drop")
-        won = new & (stored[slot] == keys)
-        return Seen(stored, self.costs.at[jnp.where(won, slot, size)].set(costs, mode="drop")), new
+        filled = self.keys.at[jnp.where(new, slot, size)].set(keys, mode="drop")
+        won = new & (filled[slot] == keys)
+        return Seen(filled, self.costs.at[jnp.where(won, slot, size)].set(costs, mode="drop")), new
 
 
 def _slots(keys: Array, size: int, shift: int) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxres.planning.hashing import LAST, order_of
+from jaxres.planning.hashing import LAST, order_of, places_of
 
 LATER = np.uint64(1 << 63)
 """The bit of a rank that puts a state in the next layer."""
@@ -65,8 +65,8 @@ class OpenList(NamedTuple):
 
         # The children that are kept take the slots that no state still needs.
         fresh, slot = real & (source >= size), self.slot.at[source].get(mode="clip")
-        held = put(jnp.zeros(size, jnp.uint64), jnp.where(real & ~fresh, slot, size), LAST)
-        slot = jnp.where(fresh, order_of(held)[fresh.cumsum() - 1], slot)
+        free = put(jnp.ones(size, bool), jnp.where(real & ~fresh, slot, size), False)
+        slot = jnp.where(fresh, places_of(free)[fresh.cumsum(dtype=jnp.int32) - 1], slot)
         count = len(children.rank)
         homes = put(jnp.full(count, size, slot.dtype), jnp.where(fresh, source - size, count), slot)
         rank, link = take((rank, link), source - expanded)

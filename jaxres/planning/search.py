@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxres.batching import CPU_OPTIONS, pad
-from jaxres.planning.hashing import LAST, Seen, fingerprint, order_of, rank_of
+from jaxres.planning.hashing import LAST, Seen, fingerprint, order_of, places_of, rank_of
 from jaxres.planning.open_list import LATER, Nodes, OpenList, put, take
 from jaxres.precision import float64
 
@@ -60,6 +60,10 @@ class Space(eqx.Module):
     def identity(self, states: States) -> tuple[States, Float[Array, " states"] | None]:
         """What makes two states one, before simulation, and a cost by which the cheaper stays."""
         return states, None
+
+    def resumed(self, states: States) -> Bool[Array, " states"] | bool:
+        """Which successors are their parent again, with moves left to try. They are not counted."""
+        return False
 
     @property
     def simulation_batch(self) -> int:
@@ -280,7 +284,7 @@ def _simulated(space: Space, states: States, new: Array) -> States:
     size, total = space.simulation_batch, len(new)
     if not size:
         return states
-    queue = order_of(jnp.where(new, np.uint64(0), LAST))
+    queue = places_of(new)
 
     def one_batch(batch: Array, states: States) -> States:
         place = batch * size + jnp.arange(size)
@@ -333,7 +337,7 @@ def _expand(space: Space, progress: _Progress, shape: _Shape) -> _Progress:
         niches=niches,
         rounds=progress.rounds + 1,
         layer_rounds=progress.layer_rounds + (progress.rounds > 0),
-        generated=progress.generated + allowed.sum(),
+        generated=progress.generated + (allowed > space.resumed(states)).sum(),
         distinct=progress.distinct + new.sum(),
         pruned=progress.pruned | pruned,
     )

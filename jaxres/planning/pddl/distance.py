@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxres.planning.pddl.builder import ZERO, Builder, Value, constant
 from jaxres.planning.pddl.evaluation import evaluator
-from jaxres.planning.pddl.program import Builder, Op, Value, constant
 from jaxres.planning.pddl.task import CLOCK, Task
 from jaxres.planning.pddl.terms import (
     COMPARISONS,
@@ -46,12 +46,9 @@ class Distance:
             level, self._depth = list(dict.fromkeys(following)), self._depth + 1
 
     def value(self) -> Value:
-        builder = self._builder
         for _ in range(2 if self._size <= _ACHIEVERS_FOR_TWO_SWEEPS else 1):
             for fact, conditions in reversed(self._achievers.items()):
-                cheapest = builder.fold(
-                    Op.MIN, [*map(self._cost, conditions)] or [constant(math.inf)]
-                )
+                cheapest = self._builder.least(map(self._cost, conditions))
                 self._costs[fact] = self._unless_true(fact, cheapest)
         return self._cost(self._task.goal)
 
@@ -91,17 +88,16 @@ class Distance:
         if not isinstance(condition, Term):
             return constant(0.0 if condition else math.inf)
         if condition.op in ("and", "or"):
-            op = Op.ADD if condition.op == "and" else Op.MIN
-            return self._builder.fold(op, map(self._cost, condition.args))
+            combine = self._builder.total if condition.op == "and" else self._builder.least
+            return combine(map(self._cost, condition.args))
         if condition not in self._costs:  # not swept yet: a guess, as if it were far away
             self._costs[condition] = self._unless_true(condition, constant(2.0 * self._depth))
         return self._costs[condition]
 
     def _unless_true(self, fact: Term, preparation: Value) -> Value:
-        builder = self._builder
-        effort = self._steps(fact) if fact.op in (">", ">=", "=") else constant(0.0)
-        total = builder.op(Op.ADD, preparation, effort).affine(1.0, 1.0)
-        return builder.op(Op.GATE, builder.formula(fact, TOLERANCE).negation(), total)
+        effort = self._steps(fact) if fact.op in (">", ">=", "=") else ZERO
+        total = self._builder.total([preparation, effort]).affine(1.0, 1.0)
+        return self._builder.choose(fact, ZERO, total, TOLERANCE)
 
     def _steps(self, comparison: Term) -> Value:
         """How many moves it takes to close a comparison's gap."""
@@ -111,6 +107,5 @@ class Distance:
                 at_first = abs(float(evaluator(formula)(self._task.initial)))
             self._pace[comparison] = at_first / _USUAL_STEPS if 0 < at_first < math.inf else 1.0
         gap = builder.formula(formula).affine(1 / self._pace[comparison])
-        size = builder.op(Op.MAX, gap, gap.affine(-1.0))
-        within = builder.op(Op.ABOVE, constant(_MOST_STEPS), size)
-        return builder.op(Op.GATE, within, size.affine(1.0, -_MOST_STEPS)).affine(1.0, _MOST_STEPS)
+        size, most = builder.magnitude(gap), constant(_MOST_STEPS)
+        return builder.above(most, size, size, most)

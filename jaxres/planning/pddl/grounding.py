@@ -166,6 +166,7 @@ def ground(problem: Problem, inputs: Sequence[Term] = (), outputs: Sequence[Term
         for effect in operator.effects
         if effect.op != "assign" or effect.value != draft.start_value(effect.target)
     ]
+    changing.sort(key=lambda leaf: leaf.op == "atom")
     places = {
         leaf: at for at, leaf in enumerate(dict.fromkeys([TIME, *inputs, *outputs, *changing]))
     }

@@ -1,25 +1,22 @@
 """What happens in a task, as JAX functions. States are columns, with a lane for each."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxres.planning.pddl.program import Program
+from jaxres.planning.fusion import one_kernel, stored
+from jaxres.planning.pddl.crossings import Columns, Flags, Lanes, Watches
+from jaxres.planning.pddl.program import Program, row
 from jaxres.planning.pddl.task import CLOCK
-from jaxres.planning.pddl.terms import ROUNDING, TOLERANCE
-
-Columns = Float[Array, "variables lanes"]
-Lanes = Float[Array, " lanes"]
-Flags = Bool[Array, " lanes"]
+from jaxres.planning.pddl.terms import ROUNDING
 
 WORD = 32  # actions to a register, in which each has a bit that says whether it is possible
 MOST_EVENT_ROUNDS = 1000
-LANDING = TOLERANCE / 5  # time stops this far past a crossing: > holds there, and so does =
-_MOST_REFINEMENTS = 12
 
 
 class Settled(NamedTuple):
@@ -36,27 +33,23 @@ class Passage(NamedTuple):
     watch: Int[Array, " lanes"]
 
 
-class _Bracket(NamedTuple):
-    """Shares of a step on either side of the first crossing, and the watches' gaps at both."""
+def _anywhere(test: Callable[[Lanes, Lanes], Flags]) -> Callable[[Columns, Columns], Flags]:
+    """Row by row, since XLA would go down each column one number at a time."""
 
-    low: Lanes
-    high: Lanes
-    low_gaps: Array
-    high_gaps: Array
-    trial: Lanes
-    side: Lanes
-    sound: Flags
-    done: Flags
-    rounds: Array
+    @one_kernel
+    def anywhere(a: Columns, b: Columns) -> Flags:
+        def one_row(at: Array, count: Lanes) -> Lanes:
+            return count + test(row(a, at), row(b, at))
 
+        return jax.lax.fori_loop(0, len(a), one_row, jnp.zeros(a.shape[1])) > 0
 
-def same(a: Columns, b: Columns) -> Flags:
-    return ((a == b) | (jnp.isnan(a) & jnp.isnan(b))).all(axis=0)
+    return anywhere
 
 
-def lost(before: Columns, after: Columns) -> Flags:
-    """Whether some number became undefined, or overflowed."""
-    return (jnp.isfinite(before) & ~jnp.isfinite(after)).any(axis=0)
+differ = _anywhere(lambda a, b: (a != b) & ~(jnp.isnan(a) & jnp.isnan(b)))
+lost = _anywhere(lambda before, after: jnp.isfinite(before) & ~jnp.isfinite(after))
+"""Whether some number became undefined, or overflowed."""
+_drives_undefined = _anywhere(lambda value, rate: jnp.isnan(value) & (rate != 0))
 
 
 def set_bits(words: Array, turns: Array) -> tuple[Array, Array]:
@@ -73,42 +66,61 @@ def set_bits(words: Array, turns: Array) -> tuple[Array, Array]:
     return index * WORD + bit.astype(jnp.int32), tally[:, -1]
 
 
+class Actions(eqx.Module):
+    """Effects that need no arithmetic are masks on the words at a state's end."""
+
+    choices: Program  # which actions are possible, in words, and the values that each sets
+    targets: Int[Array, "actions effects"]  # the places of those values
+    changed: Int[Array, "actions tail"]
+    raised: Int[Array, "actions tail"]  # the changed bits that become true
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def __call__(
+        self, values: Float[Array, "lanes places"], skip: Lanes, count: int, copies: int
+    ) -> tuple[Float[Array, "lanes children places"], Int[Array, "lanes children"], Flags]:
+        """Apply `count` of the possible actions, passing over the first `skip`.
+
+        Returns the states, followed by some unchanged `copies`; the actions (-1 where there is
+        none); and whether any is left.
+        """
+        size, registers = values.shape[1], self.choices.registers(values.T)
+        possible, effects = self.choices.results
+        column = jnp.arange(count + copies, dtype=jnp.int32)
+        turn = skip.astype(jnp.int32)[:, None] + column
+        action, total = set_bits(possible.read(registers).T.astype(jnp.uint32), turn)
+        exists = (turn < total[:, None]) & (column < count)
+        action = stored(jnp.where(exists, action, 0))
+
+        head, tail = jnp.split(values[:, None], [size - self.changed.shape[1]], axis=2)
+        changed = jnp.where(exists[..., None], self.changed[action], 0)
+        words = tail.astype(jnp.int32) & ~changed | self.raised[action]
+        head = jnp.broadcast_to(head, (*action.shape, head.shape[2]))
+        children = jnp.concatenate([head, jnp.where(changed != 0, words, tail)], axis=2)
+
+        taps = effects.at(action)
+        targets = jnp.where(exists[..., None], self.targets[action], size)
+        lane, slot, _ = np.indices(targets.shape, np.int32, sparse=True)
+        new = registers[taps.register, lane] * taps.scale + taps.offset
+        defined = (jnp.isfinite(new) | (targets == size)).all(axis=2)
+        children = children.at[lane, slot, targets].set(new, mode="drop")
+        return children, jnp.where(exists & defined, action, -1), skip + count < total
+
+
 class Machine(eqx.Module):
     """A compiled task."""
 
-    choices: Program  # which actions are possible, in words, and the values that each sets
-    targets: Int[Array, "actions effects"]
+    actions: Actions
     reactions: Program  # the state after one round of events, and whether any fired
     rates: Program  # each variable's rate, and how long time may pass
-    watches: Program  # each watch's gap, its gap at the start and its arming; the invariant
+    watches: Watches
     verdict: Program  # the goal, the cost, and the distance to the goal
     classical: bool = eqx.field(static=True)  # nothing happens but actions
 
     @property
     def size(self) -> int:
         return len(self.reactions.results[0].register)
-
-    def act(
-        self, values: Columns, skip: Lanes, count: int, copies: int
-    ) -> tuple[Float[Array, "lanes children variables"], Int[Array, "lanes count"], Flags]:
-        """Apply `count` of the possible actions, passing over the first `skip`.
-
-        Returns the states, followed by some unchanged `copies`; the actions (-1 where there is
-        none); and whether any is left.
-        """
-        registers = self.choices.registers(values)
-        possible, effects = self.choices.results
-        turn = skip.astype(jnp.int32)[:, None] + jnp.arange(count, dtype=jnp.int32)
-        action, total = set_bits(possible.read(registers).T.astype(jnp.uint32), turn)
-        exists = turn < total[:, None]
-        action = jnp.where(exists, action, 0)
-        taps, targets = effects.at(action), self.targets[action]
-        lane, slot, _ = np.indices(targets.shape, np.int32, sparse=True)
-        new = registers[taps.register, lane] * taps.scale + taps.offset
-        defined = (jnp.isfinite(new) | (targets == self.size)).all(axis=2)
-        children = jnp.repeat(values.T[:, None], count + copies, axis=1)
-        children = children.at[lane, slot, targets].set(new, mode="drop")
-        return children, jnp.where(exists & defined, action, -1), turn[:, -1] + 1 < total
 
     def settle(self, values: Columns) -> Settled:
         """Fire events until none is enabled. A state that comes round again never will settle."""
@@ -117,7 +129,7 @@ class Machine(eqx.Module):
             rounds, _, landmark, (values, fired, endless) = carry
             after, [fires] = self.reactions(values)
             going = (fires > 0.5) & ~endless
-            endless |= going & (same(after, landmark) | (rounds >= MOST_EVENT_ROUNDS))
+            endless |= going & (~differ(after, landmark) | (rounds >= MOST_EVENT_ROUNDS))
             landmark = jnp.where(rounds & (rounds - 1) == 0, after, landmark)  # Brent's method
             settled = Settled(jnp.where(going, after, values), fired | going, endless)
             return rounds + 1, (going & ~endless).any(), landmark, settled
@@ -143,45 +155,9 @@ class Machine(eqx.Module):
         def at(share: Lanes) -> Columns:
             return values + share * span * (k1 + share * (square + share * cube))
 
-        def narrow(old: _Bracket) -> _Bracket:
-            (gaps, before, armed), [sound] = self.watches(jnp.concatenate([at(old.trial), values]))
-            counts = (armed > 0.5) & (before < LANDING) & watchful
-            gaps = jnp.where(counts & ~jnp.isnan(gaps), gaps - LANDING, -jnp.inf)
-            low_gaps = jnp.where(old.rounds == 0, before - LANDING, old.low_gaps)
-            return _narrowed(old._replace(low_gaps=low_gaps), gaps, sound > 0.5)
-
-        zero, no = jnp.zeros_like(span), jnp.zeros(len(span), bool)
-        gaps = jnp.zeros((self.watches.results[0].register.shape[1], len(span)))
-        found = jax.lax.while_loop(
-            lambda bracket: ~bracket.done.all() & (bracket.rounds < _MOST_REFINEMENTS),
-            narrow,
-            _Bracket(zero, zero + 1, gaps, gaps, zero + 1, zero, no, no, jnp.int32(0)),
-        )
-        elapsed = found.high * span
+        share, watch, sound = self.watches.first_crossing(values, at, watchful)
+        elapsed = share * span
         time = jnp.where(elapsed == wanted, until, values[CLOCK] + elapsed)
-        after = at(found.high).at[CLOCK].set(time)
-        undefined = (jnp.isnan(values) & (k1 != 0)).any(axis=0) | lost(values, after)
-        watch = jnp.where(found.high < 1, found.high_gaps.argmax(axis=0), -1)
-        return Passage(after, (span > ROUNDING) & found.sound & ~undefined, watch)
-
-
-def _narrowed(old: _Bracket, gaps: Array, sound: Flags) -> _Bracket:
-    """One round of false position, with the Illinois rule against a side that sticks."""
-    worst, first = gaps.max(axis=0), old.rounds == 0
-    past = ~old.done & (first | (worst > -LANDING / 2))
-    short = ~old.done & ~past
-    low, high = jnp.where(short, old.trial, old.low), jnp.where(past, old.trial, old.high)
-    low_gaps = jnp.where(short, gaps, old.low_gaps * jnp.where(past & (old.side > 0), 0.5, 1))
-    high_gaps = jnp.where(past, gaps, old.high_gaps * jnp.where(short & (old.side < 0), 0.5, 1))
-    shares = jnp.where(high_gaps > 0, low_gaps / (low_gaps - high_gaps), 1).min(axis=0)
-    return _Bracket(
-        low=low,
-        high=high,
-        low_gaps=low_gaps,
-        high_gaps=high_gaps,
-        trial=low + (high - low) * jnp.where(jnp.isnan(shares), 0.5, shares),
-        side=jnp.where(past, 1.0, -1.0),
-        sound=jnp.where(past, sound, old.sound),
-        done=old.done | (past & (worst <= LANDING)),
-        rounds=old.rounds + 1,
-    )
+        after = at(share).at[CLOCK].set(time)
+        undefined = _drives_undefined(values, k1) | lost(values, after)
+        return Passage(after, (span > ROUNDING) & sound & ~undefined, watch)

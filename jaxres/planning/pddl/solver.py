@@ -197,7 +197,7 @@ class _Solver:
 
     def _sweep(self, first: bool) -> None:
         """With attachments: beams through time, with ever more room for actions at each instant."""
-        tolls = Tolls(self.task, self.space.machine.size)
+        tolls = Tolls(self.task)
         self.space = self.space.ignoring(tolls.covered)
         patience, fruitless, idle = _FIRST_PATIENCE, 0, 0
         while True:

@@ -6,11 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt64
+from jaxtyping import Array, Bool, Float, UInt64
 
+from jaxres.planning.fusion import stored
 from jaxres.planning.pddl.attachments import Attached
-from jaxres.planning.pddl.machine import Columns, Flags, Lanes, Machine, Passage, lost, same
-from jaxres.planning.pddl.program import size_class
+from jaxres.planning.pddl.crossings import Columns, Flags, Lanes
+from jaxres.planning.pddl.layout import Layout
+from jaxres.planning.pddl.machine import Machine, Passage, differ, lost
 from jaxres.planning.pddl.task import CLOCK, Task
 from jaxres.planning.pddl.terms import ROUNDING, slopes
 from jaxres.planning.search import Assessment, Space
@@ -19,6 +21,7 @@ ACTION_COST = 1e-6  # of plans that are equally good, the shortest wins
 NO_MOVE, WAIT = -1, -2
 ALL_BITS = 52
 
+_TAG_COLUMNS = 16
 _STALL = 1e-3  # a wait this much shorter than a step made no headway
 _MOST_STALLS = 3  # after these, processes are chattering about a limit, and time is pushed on
 _MOST_PIECES = 1000
@@ -65,7 +68,11 @@ class Tags(NamedTuple):
         return cls(*(packed[..., column] for column in range(len(cls._fields))))
 
     def packed(self) -> Array:
-        return jnp.stack(jnp.broadcast_arrays(*self), axis=-1, dtype=jnp.float64)
+        # Selections fill whole vectors; a stack along the last axis goes number by number.
+        columns, packed = jnp.arange(_TAG_COLUMNS), jnp.zeros(_TAG_COLUMNS)
+        for column, tag in enumerate(self):
+            packed = jnp.where(columns == column, jnp.asarray(tag, float)[..., None], packed)
+        return packed
 
 
 class States(NamedTuple):
@@ -81,7 +88,6 @@ class TaskSpace(Space):
     salts: UInt64[np.ndarray, " variables"]  # for hashing: odd, or 0 for an irrelevant variable
     moving: Bool[np.ndarray, " variables"]
     prices: Float[np.ndarray, " variables"]  # the linear part of the cost
-    priced: Int[np.ndarray, " few"]  # the variables that have a price, and some padding
     temporal: Bool[np.ndarray, ""]
     cost_never_falls: Bool[np.ndarray, ""]
     strategy: Strategy
@@ -89,7 +95,7 @@ class TaskSpace(Space):
 
     @classmethod
     def of(cls, task: Task, machine: Machine, attached: Attached | None, lanes: int) -> "TaskSpace":
-        places, outputs = np.arange(machine.size), set(task.attached_outputs)
+        layout, outputs = Layout(task), set(task.attached_outputs)
         relevant = task.relevant
         if attached:  # what is set anew before time passes tells no two states apart
             relevant = relevant - (outputs - set(task.attached_inputs))
@@ -100,10 +106,9 @@ class TaskSpace(Space):
         return cls(
             machine,
             attached,
-            salts * np.isin(places, list(relevant)),
-            np.isin(places, list(task.flowing | outputs)),
+            salts * layout.holding(relevant),
+            layout.holding(task.flowing | outputs),
             prices,
-            np.argsort(prices == 0, kind="stable")[: size_class(len(prices.nonzero()[0]), 16)],
             np.array(task.temporal),
             np.array(task.cost_never_falls),
             Strategy(1.0),
@@ -120,33 +125,38 @@ class TaskSpace(Space):
         return eqx.tree_at(lambda space: space.salts, self, self.salts * ~variables)
 
     def seed(self, task: Task) -> States:
-        values = np.pad(task.initial, (0, self.machine.size - len(task.initial)))
-        return States(values[None], np.array([Tags()], float))  # type: ignore[arg-type]
+        tags = np.pad(np.array(Tags(), float), (0, _TAG_COLUMNS - len(Tags._fields)))
+        return States(Layout(task).packed(task.initial)[None], tags[None])  # type: ignore[arg-type]
 
     @property
     def simulation_batch(self) -> int:
         return self.lanes
 
     def successors(self, states: States) -> tuple[States, Bool[Array, "states moves"]]:
-        values, tags = states.values.T, Tags.of(states.tags)
-        count = min(len(self.machine.targets), 16 if self.attached else 8)
-        waits, resumes = not self.machine.classical, count < len(self.machine.targets)
-        children, action, more = self.machine.act(values, tags.skip, count, waits + resumes)
+        tags, actions = Tags.of(states.tags), self.machine.actions
+        count = min(len(actions), 16 if self.attached else 8)
+        waits, resumes = not self.machine.classical, count < len(actions)
+        children, action, more = actions(states.values, tags.skip, count, waits + resumes)
         onward = Tags(
             actions=tags.actions, depth=tags.depth + 1, outlook=tags.outlook, paid=tags.paid
         )
-        moves = []
+        others = []  # the moves after the actions: their tags, and where they are allowed
         if waits:
-            passage, onward, after_wait = self._waited(values, tags, onward)
+            passage, onward, after_wait = self._waited(states.values.T, tags, onward)
             children = children.at[:, count].set(passage.values.T)
-            moves.append((after_wait.packed()[:, None], passage.allowed[:, None]))
+            others.append((after_wait, passage.allowed))
         if resumes:
-            copy = onward._replace(skip=tags.skip + count, depth=tags.depth)
-            moves.append((copy.packed()[:, None], more[:, None]))
-        column = Tags(*(jnp.asarray(part)[..., None] for part in onward))
-        acted = column._replace(move=action, actions=column.actions + 1).packed(), action >= 0
-        marks, allowed = (jnp.concatenate(p, axis=1) for p in zip(acted, *moves, strict=True))
+            others.append((onward._replace(skip=tags.skip + count, depth=tags.depth), more))
+        acted = onward._replace(actions=tags.actions + 1).packed()
+        is_move = jnp.arange(_TAG_COLUMNS) == Tags._fields.index("move")
+        marks, allowed = jnp.where(is_move, action[..., None], stored(acted)[:, None]), action >= 0
+        for column, (other, possible) in enumerate(others, count):
+            marks = marks.at[:, column].set(other.packed())
+            allowed = allowed.at[:, column].set(possible)
         return States(children, marks), allowed
+
+    def resumed(self, states: States) -> Bool[Array, " states"]:
+        return Tags.of(states.tags).skip > 0
 
     def _waited(self, values: Columns, tags: Tags, onward: Tags) -> tuple[Passage, Tags, Tags]:
         """A wait, the `onward` tags with the outlook that it gives, and the tags after it."""
@@ -180,12 +190,15 @@ class TaskSpace(Space):
 
     def _wait_attached(self, attached: Attached, start: Columns, until: Lanes) -> Passage:
         """A step in pieces. Attachments run before each piece and after the last, then events."""
-        spacing, inputs = self.strategy.step / self.strategy.samples, attached.inputs
+        spacing, inputs = (
+            self.strategy.step / self.strategy.samples,
+            jnp.concatenate(attached.inputs),
+        )
 
         def one_piece(carry: tuple) -> tuple:
             count, values, previous, going, sound = carry
             fresh = jax.lax.cond(
-                (count == 0) | ~jnp.stack([same(values[at], previous[at]) for at in inputs]).all(),
+                (count == 0) | differ(values[inputs], previous[inputs]).any(),
                 lambda: attached(values),
                 lambda: values,
             )
@@ -208,7 +221,7 @@ class TaskSpace(Space):
             one_piece,
             (0, start, start, yes, yes),
         )
-        idle = same(values.at[CLOCK].set(start[CLOCK]), start) & (self.salts[CLOCK] == 0)
+        idle = ~differ(values.at[CLOCK].set(start[CLOCK]), start) & (self.salts[CLOCK] == 0)
         allowed = sound & ~going & ~idle & (values[CLOCK] > start[CLOCK])
         return Passage(values, allowed, jnp.full(len(until), -1))
 
@@ -230,7 +243,7 @@ class TaskSpace(Space):
 
     def identity(self, states: States) -> tuple[Any, Lanes]:
         values, tags = states.values, Tags.of(states.tags)
-        spent = jnp.nan_to_num(values[:, self.priced]) @ self.prices[self.priced]
+        spent = jnp.where(jnp.isfinite(values), values, 0) @ self.prices
         spent = spent + ACTION_COST * tags.actions + tags.paid
         if self.attached:
             key = self._key(values, self.strategy.bits)
@@ -275,7 +288,8 @@ class TaskSpace(Space):
             return Assessment(alive, goal, cost, priority, later=tags.move == WAIT, bound=bound)
         priority = strategy.greed * tags.distance + strategy.thrift * cost
         priority += strategy.breadth * tags.depth
-        niche = (tags.niche, 2 * tags.skip + goal)
+        # With nothing but actions, a niche would hold just the states that count as one anyway.
+        niche = None if self.machine.classical else (tags.niche, 2 * tags.skip + goal)
         return Assessment(alive, goal, cost, priority, niche=niche, bound=bound)
 
 

@@ -1,5 +1,6 @@
-"""A ground problem. Its state is one vector of floats, in which atoms are 1 or 0."""
+"""A ground problem. Its state is one vector of floats: the numbers, then the atoms as 1 or 0."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -172,7 +173,10 @@ class Task:
         chances = (
             [] if self.attached_outputs else [w for c in comparisons for w in self._watches(c)]
         )
-        return tuple(dict.fromkeys([*self.switches, *chances]))
+        armings = defaultdict(list)  # many conditions share a gap, which is watched once
+        for gap, armed in (*self.switches, *chances):
+            armings[gap].append(armed)
+        return tuple(Watch(gap, make("or", *armed)) for gap, armed in armings.items())
 
     def _watches(
         self, condition: Formula, turn: Callable[[Formula], Formula] = lambda same: same

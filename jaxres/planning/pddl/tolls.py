@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxres.planning.pddl.evaluation import evaluator
+from jaxres.planning.pddl.layout import Layout
 from jaxres.planning.pddl.task import CLOCK, Operator, Task
 from jaxres.planning.pddl.terms import conjuncts, negate, parts, slopes, variables
 
@@ -20,8 +21,9 @@ _GROWTH = 3.0
 
 
 class Tolls:
-    def __init__(self, task: Task, size: int) -> None:
-        self._initial = np.nan_to_num(np.pad(task.initial, (0, size - len(task.initial))))
+    def __init__(self, task: Task) -> None:
+        layout = Layout(task)
+        size, self._initial = layout.size, np.nan_to_num(layout.packed(task.initial))
         fatal, shares = list(_fatal_events(task)), []
         limits = [limit for event in fatal for limit in parts(event.condition, (">", ">="))]
         for gap in dict.fromkeys(limit.args[0] for limit in limits):
@@ -40,8 +42,7 @@ class Tolls:
             task.goal, task.invariant, *(f for each in others for f in each.formulas())
         )
         # A variable that matters only as part of a reserve needs no variety in the beam.
-        self.covered = np.asarray(self._shares.any(axis=0))
-        self.covered[[*read, *task.attached_inputs]] = False
+        self.covered = self._shares.any(axis=0) & ~layout.holding({*read, *task.attached_inputs})
 
     @property
     def fading(self) -> float:
