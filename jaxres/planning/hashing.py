@@ -96,7 +96,8 @@ class Seen(NamedTuple):
         fit = jnp.where(bucket == keys[:, None], 0, jnp.where(bucket == 0, _WAYS, 2 * _WAYS))
         choice = (fit.astype(jnp.int32) + (ways ^ (home[:, None] & (_WAYS - 1)))).min(axis=1)
         slot = home ^ (choice & (_WAYS - 1))
-        new = wanted & ((self.keys[slot] != keys) | (costs < self.costs[slot]))
+        known = choice < _WAYS
+        new = wanted & (~known | (costs < self.costs[jnp.where(known, slot, 0)]))
         new = _cheapest_of_each(keys, costs, new)
         filled = self.keys.at[jnp.where(new, slot, size)].set(keys, mode="drop")
         won = new & (filled[slot] == keys)

@@ -194,4 +194,4 @@ class Listing(NamedTuple):
         if length:
             codes[:length], numbers[:length] = self.codes, self.numbers
         tables, results = jax.device_put(((codes, numbers, np.int32(length)), self.results))
-        return Program(tables[0], tables[1], tables[2], results, size_class(self.spare, 32, 4))
+        return Program(tables[0], tables[1], tables[2], results, size_class(self.spare, 32))

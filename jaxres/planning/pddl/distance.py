@@ -6,6 +6,7 @@ that is fixed beforehand. Infinity means that nothing can achieve some wanted fa
 """
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxres.planning.pddl.terms import (
     TOLERANCE,
     Formula,
     Term,
+    conjuncts,
     make,
     parts,
     slopes,
@@ -29,6 +31,7 @@ _USUAL_STEPS = 10  # to close the initial gap of a comparison, where no rate is 
 _MOST_STEPS = 1e5  # also the cost of a comparison that is still undefined
 _ACHIEVERS_FOR_TWO_SWEEPS = 200
 _MOST_ACHIEVERS = 20_000  # farther from the goal than these, facts are not traced back
+_FACTORING_DEPTH = 4
 
 
 class Distance:
@@ -46,10 +49,10 @@ class Distance:
             level, self._depth = list(dict.fromkeys(following)), self._depth + 1
 
     def value(self) -> Value:
+        ways = {fact: _any_of(conditions) for fact, conditions in self._achievers.items()}
         for _ in range(2 if self._size <= _ACHIEVERS_FOR_TWO_SWEEPS else 1):
-            for fact, conditions in reversed(self._achievers.items()):
-                cheapest = self._builder.least(map(self._cost, conditions))
-                self._costs[fact] = self._unless_true(fact, cheapest)
+            for fact, condition in reversed(ways.items()):
+                self._costs[fact] = self._unless_true(fact, self._cost(condition))
         return self._cost(self._task.goal)
 
     def _trace(self, fact: Term) -> Iterator[Term]:
@@ -109,3 +112,20 @@ class Distance:
         gap = builder.formula(formula).affine(1 / self._pace[comparison])
         size, most = builder.magnitude(gap), constant(_MOST_STEPS)
         return builder.above(most, size, size, most)
+
+
+def _any_of(conditions: list[Formula], depth: int = _FACTORING_DEPTH) -> Formula:
+    """Their disjunction, with what several of them want taken out, so that it is added once."""
+    if len(conditions) < 2 or not depth:
+        return make("or", *conditions)
+    counts = Counter(part for condition in conditions for part in conjuncts(condition))
+    groups = defaultdict(list)
+    for wants in map(conjuncts, conditions):
+        groups[max(wants, key=counts.__getitem__)].append(wants)
+    ways = []
+    for group in groups.values():
+        common = set(group[0]).intersection(*group)
+        rests = [make("and", *(part for part in wants if part not in common)) for wants in group]
+        shared = [part for part in group[0] if part in common]
+        ways.append(make("and", *shared, _any_of(rests, depth - 1)))
+    return make("or", *ways)
