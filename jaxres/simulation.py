@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
@@ -80,9 +81,18 @@ def simulate(
 def _cases_a_call(plant: Plant, cases: int) -> int:
     # Two shapes in all: the larger spreads the cost of a call, and small jobs do not pay for it.
     small = plant.state_size <= _SMALL_STATE
-    return plant.batch_size * (8 if small and cases >= _MANY * plant.batch_size else 1)
+    return plant.batch_size * (16 if small and cases >= _MANY * plant.batch_size else 1)
 
 
 def _solve(plant: Plant, controls: Array, faults: Array) -> tuple[Array, Array]:
-    solution = plant.solve(controls, faults)
-    return solution.sensors, solution.status
+    def one_chunk(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        solution = plant.solve(*inputs)
+        return solution.sensors, solution.status
+
+    # Chunk by chunk, a case stays in the cache from its inputs to its readings.
+    cases, size = len(controls), plant.batch_size
+    if cases == size:
+        return one_chunk((controls, faults))
+    chunks = [given.reshape(cases // size, size, given.shape[1]) for given in (controls, faults)]
+    sensors, status = lax.map(one_chunk, tuple(chunks))
+    return sensors.reshape(cases, len(plant.sensors)), status.reshape(cases)

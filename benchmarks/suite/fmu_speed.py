@@ -24,7 +24,6 @@ _FMU_POINTS = 10_240
 def _measure(model: object) -> list[float]:
     """Microseconds a case for the FMU and JAX, their ratio, and seconds to compile each."""
     import jaxres
-    from jaxres.batching import Kernel
     from jaxres.fmi import export_fmu, fmu_plant
     from jaxres.fmi.evaluator import Evaluator
     from jaxres.fmi.points import random_points
@@ -37,15 +36,14 @@ def _measure(model: object) -> list[float]:
         oracle = fmu_plant(plant)
     evaluate = Evaluator(oracle.setup)
     cases = np.hstack([controls, faults])[:_FMU_POINTS]
-    kernel, size = Kernel(jaxres.Plant.__call__, plant), plant.batch_size
-    compile_time = seconds(lambda: kernel(controls[:size], faults[:size]))
 
     def batched() -> np.ndarray:
-        return kernel.map_rows(controls, faults, size=size)
+        return jaxres.simulate(plant, controls, faults).sensors
 
     def one_by_one() -> list[np.ndarray]:
         return [evaluate(case) for case in cases]
 
+    compile_time = seconds(batched)
     np.testing.assert_allclose(batched()[:_FMU_POINTS], one_by_one(), rtol=0, atol=1e-6)
     fmu, ours = microseconds(one_by_one, _FMU_POINTS), microseconds(batched, _JAX_POINTS)
     return [fmu, ours, fmu / ours, build, compile_time]
@@ -71,7 +69,8 @@ def run(options: Options) -> Section:
     return Section(
         title="The batched solve against the FMU",
         method=(
-            "Both run in one process that is held to one core, and agree within 1e-6. JAX solves "
+            "Both run in one process that is held to one core, and agree within 1e-6. "
+            "`simulate` solves "
             f"{_JAX_POINTS:,} random points from a cold start, and the FMU the first "
             f"{_FMU_POINTS:,} of them. The FMU is compiled C with a sparse Newton solver that "
             "starts from its last solution, and one instance is called directly through FMPy with "

@@ -1,14 +1,16 @@
 """A network as the solver sees it: index arrays, worked out once and never traced."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxres.fusion import fused
 from jaxres.hydraulics.elimination import Graph, PerJunction, PerLink
 from jaxres.hydraulics.laws import Coefficients, Law
 from jaxres.hydraulics.regulation import Imbalance, Regulator, Regulators
@@ -16,6 +18,11 @@ from jaxres.hydraulics.rows import take
 
 ZERO = ""
 """The name of the quantity that is always zero, and of the boundary that leaks drain to."""
+
+State = Float[Array, "links+junctions+1 cases"]
+"""Link flows, then junction pressures."""
+
+_MOST_FUSED_LINKS = 100
 
 
 @dataclass(frozen=True)
@@ -72,14 +79,18 @@ class _Run(NamedTuple):
 
 
 class Circuit:
-    """A `Layout` with its elimination planned. Equal layouts share their compiled code."""
+    """A `Layout` with its elimination planned. Equal layouts share their compiled code.
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self._hash = layout, hash(layout)
+    With a `head_start`, the solver takes its first steps in float32.
+    """
+
+    def __init__(self, layout: Layout, *, head_start: bool = False) -> None:
+        self.layout, self.head_start, self._hash = layout, head_start, hash(layout)
         names = (*layout.parameters, ZERO, *layout.inputs)
         self._quantity = {name: index for index, name in enumerate(names)}
         branches = _grouped(layout.branches)
         self.link_row = {branch.name: row for row, branch in enumerate(branches)}
+        self.small = len(branches) <= _MOST_FUSED_LINKS
         self._runs = self._plan_runs(branches)
 
         self.boundaries = {ZERO: ZERO, **dict(layout.boundaries)}
@@ -104,11 +115,34 @@ class Circuit:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return other is self or (isinstance(other, Circuit) and self.layout == other.layout)
+        return other is self or (
+            isinstance(other, Circuit)
+            and (self.head_start, self.layout) == (other.head_start, other.layout)
+        )
+
+    @functools.cached_property
+    def for_batches(self) -> "Circuit":
+        """A head start doubles the time to compile, and pays only where a step is one loop."""
+        return Circuit(self.layout, head_start=True) if self.small else self
 
     @property
     def links(self) -> int:
         return len(self.link_row)
+
+    def run(self, function: Callable[..., Array], *tables: Any) -> Array:
+        """`function(self, *tables)`, which for a small circuit is one loop over the cases."""
+        return fused(function, self, *tables) if self.small else function(self, *tables)
+
+    def with_known_zeros(self, equations: Equations) -> Equations:
+        """The same equations, in a form from which `run` can drop the terms that are always 0."""
+        if not self.small:
+            return equations
+        zero = self._quantity[ZERO]
+        held = (self._held_starts != zero) | (self._held_ends != zero)
+        return equations._replace(
+            boundary_drops=jnp.where(held[:, None], equations.boundary_drops, 0.0),
+            demands=jnp.where((self._demands != zero)[:, None], equations.demands, 0.0),
+        )
 
     def indices(self, names: Sequence[str]) -> np.ndarray:
         """Named quantities, in the form that `read` takes."""
@@ -134,8 +168,9 @@ class Circuit:
                 for law, _, arguments in run.groups
             ]
             counts = [count for _, count, _ in run.groups]
+            keys, absent = sorted(set().union(*prepared)), jnp.zeros((1, 1))
             coefficients.append(
-                {key: _stack([group[key] for group in prepared], counts) for key in prepared[0]}
+                {key: _stack([own.get(key, absent) for own in prepared], counts) for key in keys}
             )
         held = self.read(quantities, self._held_starts) - self.read(quantities, self._held_ends)
         setpoints = self.read(quantities, self._setpoints) if self.layout.regulators else None
@@ -167,14 +202,15 @@ class Circuit:
 
     def _plan_runs(self, branches: Sequence[Branch]) -> list[_Run]:
         runs, first = [], 0
-        for (drop, _), sharing in groupby(branches, _run_key):
+        # Each run is a kernel of a large circuit. A small one gains more from leaving out terms.
+        for _, sharing in groupby(branches, _group_key if self.small else _run_key):
             groups = []
             for (law, keys), members in groupby(sharing, _group_key):
                 arguments = [dict(member.arguments) for member in members]
                 indices = {key: self.indices([one[key] for one in arguments]) for key in keys}
                 groups.append((law, len(arguments), indices))
             last = first + sum(count for _, count, _ in groups)
-            runs.append(_Run(drop, slice(first, last), groups))
+            runs.append(_Run(groups[0][0].drop, slice(first, last), groups))
             first = last
         return runs
 

@@ -14,14 +14,19 @@ class Law(NamedTuple):
     """`drop(flow, **coefficients)`, element by element.
 
     `prepare` turns a part's parameters into coefficients once for each solve. Neighbouring groups
-    of links with the same `drop` are evaluated as one. A `gated` law comes from `with_gate`. A
-    `gentle` one is never far from a usual resistance, so Newton's method follows its tangent.
+    of links with the same `drop` may be evaluated as one, with 0 for what some lack. A `gated` law
+    comes from `with_gate`. A `gentle` one is never far from a usual resistance, so Newton's method
+    follows its tangent.
     """
 
     drop: Callable[..., Array]
     prepare: Callable[..., Coefficients] = dict
     gated: bool = False
     gentle: bool = False
+
+    @property
+    def polynomial(self) -> bool:
+        return self.drop is _quadratic
 
 
 @functools.cache
@@ -38,17 +43,24 @@ def with_gate(drop: Callable[..., Array]) -> Law:
     return Law(gated, gated=True)
 
 
-def _quadratic(flow: Array, *, lift: Array, linear: Array, knee: Array, square: Array) -> Array:
+def _quadratic(
+    flow: Array,
+    *,
+    lift: Array | float = 0.0,
+    linear: Array | float = 0.0,
+    knee: Array | None = None,
+    square: Array | None = None,
+) -> Array:
+    """A straight line, and a parabola that begins at the `knee` on either side of zero."""
+    if square is None:
+        return linear * flow - lift
     # `where`, not `sign`, keeps the curvature at zero flow, which the solver steers by.
-    direction = jnp.where(flow < 0, -1.0, 1.0)
-    excess = direction * flow - knee
-    return linear * flow - lift + jnp.where(excess < 0, 0.0, direction * square * excess**2)
-
-
-def _terms(**given: Array) -> Coefficients:
-    return {
-        name: given.get(name, jnp.zeros((1, 1))) for name in ("lift", "linear", "knee", "square")
-    }
+    backwards = flow < 0
+    bend, excess = jnp.where(backwards, -square, square), flow
+    if knee is not None:
+        bend = jnp.where(abs(flow) < knee, 0.0, bend)
+        excess = flow - jnp.where(backwards, -knee, knee)
+    return linear * flow - lift + bend * excess * excess
 
 
 def _pipe(
@@ -56,7 +68,7 @@ def _pipe(
 ) -> Coefficients:
     linear = laminar_drop / laminar_flow
     square = (rated_drop - linear * rated_flow) / (rated_flow - laminar_flow) ** 2
-    return _terms(linear=linear, knee=laminar_flow, square=square)
+    return {"linear": linear, "knee": laminar_flow, "square": square}
 
 
 def _pump(
@@ -64,15 +76,15 @@ def _pump(
 ) -> Coefficients:
     ratio = speed / rated_speed
     gain = shutoff_pressure * jnp.abs(ratio)
-    return _terms(lift=gain * ratio, linear=gain / runout_flow)
+    return {"lift": gain * ratio, "linear": gain / runout_flow}
 
 
 def _linear_valve(*, opening: Array, capacity: Array, seat_leakage: Array) -> Coefficients:
-    return _terms(square=(capacity * (seat_leakage + (1 - seat_leakage) * opening)) ** -2)
+    return {"square": (capacity * (seat_leakage + (1 - seat_leakage) * opening)) ** -2}
 
 
 def _exponential_valve(*, opening: Array, capacity: Array, seat_leakage: Array) -> Coefficients:
-    return _terms(square=jnp.exp(2 * (opening - 1) * jnp.log(seat_leakage)) / capacity**2)
+    return {"square": jnp.exp(2 * (opening - 1) * jnp.log(seat_leakage)) / capacity**2}
 
 
 PIPE = Law(_quadratic, _pipe)

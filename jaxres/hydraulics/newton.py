@@ -1,80 +1,149 @@
 """Newton's method on link flows and junction pressures (the global gradient method)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from jaxres.hydraulics.circuit import Circuit, Equations
+from jaxres.hydraulics.circuit import Circuit, Equations, State
 from jaxres.hydraulics.elimination import PerJunction, PerLink
 from jaxres.hydraulics.regulation import Imbalance
-from jaxres.hydraulics.rows import any_rows, take
+from jaxres.hydraulics.rows import any_rows, sum_rows, take
 
 _MOST_ITERATIONS = 100
 _UNDAMPED_ITERATIONS = 20
 _BISECTIONS = 40
+_ROUGH_ITERATIONS = 10
+_FRESH = -1.0
 # These are fractions of a circuit's scales.
 _LEAST_SLOPE = 1e-10  # a stopped pump, or a square law at rest, has none of its own
 _USUAL_DROP = 0.1
 _TRICKLE = 1e-6
 _SETTLED = 1e-4
+_ROUGH = 3e-4
 _NO_DROP = 1e-11
 _NEXT_TO_ZERO = 1e-30
 
 
 class Iterate(NamedTuple):
-    flows: PerLink
-    pressures: PerJunction
-    moving: Bool[Array, " cases"]  # the last step was larger than the tolerance
+    """A state, and in a last row how far its last step was beyond the tolerance.
+
+    That row is 0 once a case has converged, NaN if it has failed, and `_FRESH` before any step.
+    """
+
+    table: Float[Array, "links+junctions+2 cases"]
     iterations: Array
 
+    @property
+    def state(self) -> State:
+        return self.table[:-1]
 
-def iterate(
-    circuit: Circuit, equations: Equations, flows: PerLink, pressures: PerJunction, tolerance: Array
-) -> Iterate:
+    @property
+    def converged(self) -> Bool[Array, " cases"]:
+        return self.table[-1] == 0
+
+
+def iterate(circuit: Circuit, equations: Equations, guess: State, tolerance: Array) -> Iterate:
     """Step every case until all have converged. Flows that are all zero mean a cold start."""
-    graph, layout = circuit.graph, circuit.layout
+    warm = any_rows(abs(guess[: circuit.links]) > 0)  # false for the NaN of a failed case too
+    table = jnp.concatenate([jnp.where(warm, guess, 0.0), jnp.full_like(guess[:1], _FRESH)])
+    if circuit.head_start:
+        table, first_slopes = _roughly(circuit, equations, table, warm)
+    else:
+        first_slopes = _first_slopes(circuit, equations, warm, table.dtype)
 
-    warm = any_rows(abs(flows) > 0)  # false for the NaN of a failed case too
-    flows, pressures = jnp.where(warm, flows, 0.0), jnp.where(warm, pressures, 0.0)
-    # A square law at rest is a short circuit, so the first step gives it a slope: the chord to a
-    # usual drop in a cold start, and the tangent at a trickle in a warm one.
-    bend = abs(_expand(circuit, equations, jnp.full((circuit.links, 1), layout.flow_scale))[2])
+    def step(table: Array) -> Array:
+        return circuit.run(_step, equations, table, first_slopes, tolerance)
+
+    def damped_step(table: Array) -> Array:
+        return _damped(circuit, equations, table, step(table))
+
+    reached = _repeat(step, Iterate(table, jnp.int32(0)), _UNDAMPED_ITERATIONS)
+    return _repeat(damped_step, reached, _MOST_ITERATIONS)
+
+
+def _repeat(step: Callable[[Array], Array], start: Iterate, last: Array | int) -> Iterate:
+    return lax.while_loop(
+        lambda reached: jnp.any(abs(reached.table[-1]) > 0) & (reached.iterations < last),
+        lambda reached: Iterate(step(reached.table), reached.iterations + 1),
+        start,
+    )
+
+
+def _roughly(
+    circuit: Circuit, equations: Equations, table: Array, warm: Array
+) -> tuple[Array, PerLink]:
+    """Most of the way in float32, where a step takes a third of the time. It makes only a guess."""
+    equations, start = jax.tree.map(lambda part: part.astype(jnp.float32), (equations, table))
+    slopes = _first_slopes(circuit, equations, warm, start.dtype)
+    rough = _repeat(
+        lambda table: circuit.run(_step, equations, table, slopes, None),
+        Iterate(start, jnp.int32(0)),
+        _ROUGH_ITERATIONS,
+    )
+    unfinished = jnp.where((np.arange(len(table)) < len(rough.state))[:, None], rough.table, 1.0)
+    return jnp.where(jnp.isfinite(rough.table[-1]), unfinished, table), slopes.astype(table.dtype)
+
+
+def _first_slopes(circuit: Circuit, equations: Equations, warm: Array, dtype: np.dtype) -> PerLink:
+    """A square law at rest is a short circuit, so the first step gives it a slope.
+
+    That is the chord to a usual drop in a cold start, and the tangent at a trickle in a warm one.
+    """
+    layout = circuit.layout
+    usual = jnp.full((circuit.links, 1), layout.flow_scale, dtype)
+    bend = abs(_expand(circuit, equations, usual)[2])
     cold_slopes = jnp.sqrt(bend * (_USUAL_DROP * layout.pressure_scale / 2))
-    first_slopes = jnp.where(warm, bend * (_TRICKLE * layout.flow_scale), cold_slopes)
+    warm_slopes = bend * (_TRICKLE * layout.flow_scale)
+    return jnp.where(warm, warm_slopes, cold_slopes) + _least_slope(circuit)
 
-    def step(state: Iterate) -> Iterate:
-        flows, pressures = state.flows, state.pressures
-        drops, slopes, curvatures = _expand(circuit, equations, flows)
-        imbalance = circuit.imbalance(equations, drops, pressures)
-        excess, gains = imbalance.excess, imbalance.gains
-        chords = circuit.regulators.slopes(imbalance, _chords(circuit, slopes, curvatures, excess))
-        least = _least_slope(circuit) + jnp.where(state.iterations == 0, first_slopes, 0.0)
-        conductances = 1 / jnp.maximum(chords, least)
-        surplus = graph.inflows(flows - conductances * excess) - equations.demands
-        rises = graph.substitute(graph.factor(conductances, gains), surplus)
-        way = conductances * (graph.drops(rises, gains) - excess)
-        pressures = pressures + rises
-        moving = any_rows(abs(way) > tolerance * (layout.flow_scale + abs(flows)))
-        moving |= any_rows(abs(rises) > tolerance * (layout.pressure_scale + abs(pressures)))
-        if len(circuit.gated_rows):
-            # A shut gate that is about to open takes a small step, however far it has to go.
-            unsettled = abs(take(excess, circuit.gated_rows)) > _SETTLED * layout.pressure_scale
-            moving |= any_rows(unsettled)
-        fraction = lax.cond(
-            state.iterations < _UNDAMPED_ITERATIONS,
-            lambda: jnp.ones(moving.shape),
-            lambda: _search_line(circuit, equations, flows, way, pressures),
-        )
-        return Iterate(flows + fraction * way, pressures, moving, state.iterations + 1)
 
-    def unfinished(state: Iterate) -> Array:
-        return jnp.any(state.moving) & (state.iterations < _MOST_ITERATIONS)
+def _step(
+    circuit: Circuit,
+    equations: Equations,
+    table: Array,
+    first_slopes: PerLink,
+    tolerance: Float[Array, "1 #cases"] | None,
+) -> Array:
+    """One whole step, from one `Iterate.table` to the next. With no tolerance it is a rough one."""
+    graph, layout = circuit.graph, circuit.layout
+    flows, pressures, fresh = table[: circuit.links], table[circuit.links : -1], table[-1:] < 0
+    equations = circuit.with_known_zeros(equations)
+    drops, slopes, curvatures = _expand(circuit, equations, flows)
+    imbalance = circuit.imbalance(equations, drops, pressures)
+    excess, gains = imbalance.excess, imbalance.gains
+    chords = circuit.regulators.slopes(imbalance, _chords(circuit, slopes, curvatures, excess))
+    least = jnp.where(fresh, first_slopes, _least_slope(circuit))
+    conductances = 1 / jnp.where(chords < least, least, chords)
+    surplus = graph.inflows(flows - conductances * excess) - equations.demands
+    rises = graph.substitute(graph.factor(conductances, gains), surplus)
+    way = conductances * (graph.drops(rises, gains) - excess)
+    pressures = pressures + rises
+    if tolerance is None:
+        beyond = _beyond(sum_rows(way * way), (_ROUGH * layout.flow_scale) ** 2)
+        return jnp.concatenate([flows + way, pressures, beyond], dtype=table.dtype)
+    beyond = _beyond(abs(way) - tolerance * abs(flows), tolerance * layout.flow_scale)
+    beyond += _beyond(abs(rises) - tolerance * abs(pressures), tolerance * layout.pressure_scale)
+    if len(circuit.gated_rows):
+        # A shut gate that is about to open takes a small step, however far it has to go.
+        beyond += _beyond(abs(take(excess, circuit.gated_rows)), _SETTLED * layout.pressure_scale)
+    return jnp.concatenate([flows + way, pressures, beyond])
 
-    start = Iterate(flows, pressures, jnp.ones_like(warm), jnp.int32(0))
-    return lax.while_loop(unfinished, step, start)
+
+def _beyond(values: Array, limit: Array | float) -> Float[Array, "1 cases"]:
+    """The sum of the values that are over the limit, or NaN."""
+    return sum_rows(jnp.where(values <= limit, 0.0, values))
+
+
+def _damped(circuit: Circuit, equations: Equations, before: Array, after: Array) -> Array:
+    flows, pressures = before[: circuit.links], after[circuit.links : -1]
+    way = after[: circuit.links] - flows
+    fraction = _search_line(circuit, equations, flows, way, pressures)
+    return jnp.concatenate([flows + fraction * way, after[circuit.links :]])
 
 
 def tangent_conductances(
@@ -121,7 +190,8 @@ def _expand(circuit: Circuit, equations: Equations, flows: PerLink) -> tuple[Arr
         return jax.jvp(lambda flow: circuit.law_drops(equations, flow), (at,), (ones,))
 
     # A fractional power has no second derivative at zero itself.
-    nudged = flows + _NEXT_TO_ZERO * circuit.layout.flow_scale
+    nudge = _NEXT_TO_ZERO * circuit.layout.flow_scale
+    nudged = flows if all(law.polynomial for _, law in circuit.spans) else flows + nudge
     (drops, slopes), (_, curvatures) = jax.jvp(with_slopes, (nudged,), (ones,))
     return drops, slopes, curvatures
 

@@ -116,6 +116,9 @@ class NetworkPlant(Plant):
     def batch_size(self) -> int:
         return chunk_size(self.circuit)
 
+    def for_batches(self) -> Self:
+        return dataclasses.replace(self, circuit=self.circuit.for_batches)
+
     def for_fitting(self) -> Self:
         layout = self.circuit.layout
         scale = {"flow": layout.flow_scale, "pressure": layout.pressure_scale}

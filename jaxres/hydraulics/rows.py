@@ -29,7 +29,11 @@ def put(table: Array, rows: Indices, values: Array) -> Array:
     return table.at[rows].set(values, unique_indices=True, **_IN_RANGE)
 
 
+def sum_rows(table: Array) -> Array:
+    """One row of sums, by a scatter, which XLA's CPU backend runs several times as fast."""
+    two_rows = jnp.zeros((2, table.shape[1]), table.dtype)
+    return add(two_rows, np.zeros(len(table), np.int32), table)[:1]
+
+
 def any_rows(mask: Array) -> Array:
-    """`mask.any(axis=0)` as a scatter, which XLA's CPU backend runs several times as fast."""
-    two_rows = jnp.zeros((2, mask.shape[1]), jnp.float32)
-    return add(two_rows, np.zeros(len(mask), np.int32), mask.astype(jnp.float32))[0] > 0
+    return sum_rows(mask.astype(jnp.float32))[0] > 0

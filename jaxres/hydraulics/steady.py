@@ -8,15 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from jaxres.hydraulics.circuit import Circuit, Quantities
+from jaxres.hydraulics.circuit import Circuit, Quantities, State
+from jaxres.hydraulics.linear import response
 from jaxres.hydraulics.newton import iterate, tangent_conductances
 from jaxres.hydraulics.regulation import Imbalance
-from jaxres.hydraulics.rows import any_rows
-
-State = Float[Array, "links+junctions+1 cases"]
-"""Link flows, then junction pressures."""
 
 _VALUES_IN_A_CHUNK = 12_000
 
@@ -25,7 +22,9 @@ def chunk_size(circuit: Circuit) -> int:
     """The cases solved together: enough to fill the vector lanes, few enough for the cache."""
     # Below 64 lanes LLVM unrolls a gather's inner loop, and no longer vectorises it.
     wanted = _VALUES_IN_A_CHUNK * (1 if jax.default_backend() == "cpu" else 512) // circuit.links
-    return 1 << min(max(wanted.bit_length() - 1, 6), 8 if jax.default_backend() == "cpu" else 17)
+    size = 1 << min(max(wanted.bit_length() - 1, 6), 8 if jax.default_backend() == "cpu" else 17)
+    # One loop reads hundreds of rows, which a power of two would put in the same few cache sets.
+    return size + 16 * circuit.small
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -50,15 +49,8 @@ def _differentiate(circuit: Circuit, primals: Any, tangents: Any) -> Any:
 
     _, (excess, demands), found = jax.jvp(imbalances, (quantities,), (tangents[0],), has_aux=True)
     conductances = tangent_conductances(circuit, circuit.equations(quantities), flows, found)
-    graph, direct, gains = circuit.graph, -conductances * excess, found.gains
-    rises = graph.solve(conductances, graph.inflows(direct) - demands, gains)
-    moved = direct + conductances * graph.drops(rises, gains)
-    # A link with next to no resistance magnifies the rounding of the pressures at its ends.
-    # A second solve restores the balance of flows.
-    correction = graph.solve(conductances, graph.inflows(moved) - demands, gains)
-    moved = moved + conductances * graph.drops(correction, gains)
-    unchanged = np.zeros(converged.shape, jax.dtypes.float0)
-    return (state, converged), (jnp.concatenate([moved, rises + correction]), unchanged)
+    change = response(circuit, conductances, found.gains, excess, demands)
+    return (state, converged), (change, np.zeros(converged.shape, jax.dtypes.float0))
 
 
 @functools.lru_cache(maxsize=64)
@@ -68,10 +60,8 @@ def _solver(circuit: Circuit) -> Any:
     @jax.jit
     def solve_chunk(parameters: Array, inputs: Array, guess: State, tolerance: Array) -> Any:
         equations = circuit.equations(Quantities(parameters, inputs))
-        flows, pressures = jnp.split(guess, [circuit.links])
-        end = iterate(circuit, equations, flows, pressures, tolerance[0])
-        state = jnp.concatenate([end.flows, end.pressures])
-        return state, ~(end.moving | any_rows(~jnp.isfinite(state)))
+        end = iterate(circuit, equations, guess, tolerance)
+        return end.state, end.converged
 
     @custom_vmap
     def solve(*arguments: Array) -> Any:

@@ -72,6 +72,19 @@ def test_second_derivatives_match_finite_differences(cooling, x64):
     np.testing.assert_allclose(both(0.5)[1], expected, rtol=1e-5)
 
 
+def test_a_whole_batch_has_first_and_second_derivatives(cooling, x64):
+    """A batch is differentiated in a loop over its cases, which a single case is not."""
+    controls, faults = smooth_points(cooling, 32)
+    slopes = jax.grad(lambda controls: cooling(controls, faults)[:, 3].sum())
+    way = np.random.default_rng(0).normal(size=controls.shape) * controls
+    both = jax.jit(lambda controls: jax.jvp(slopes, (controls,), (way,)))
+    first, second = both(controls)
+    expected = differences(cooling, controls, faults)[:, 3, : controls.shape[1]]
+    np.testing.assert_allclose(first, expected, rtol=1e-4, atol=1e-6)
+    expected = (both(controls + 1e-6 * way)[0] - both(controls - 1e-6 * way)[0]) / 2e-6
+    np.testing.assert_allclose(second, expected, rtol=1e-4, atol=1e-6)
+
+
 def test_a_users_float32_transformations_get_float64_hydraulics(cooling):
     assert not jax.config.jax_enable_x64
     controls, faults = (

@@ -92,6 +92,17 @@ def test_a_case_with_no_steady_state_fails_alone():
         jaxres.simulate(plant, speeds)
 
 
+def test_a_large_batch_agrees_with_single_cases_and_fails_only_where_they_do(fuel):
+    """A large batch begins in float32, which the third case overflows."""
+    controls, faults = random_points(fuel, 20_000)
+    controls[1, 0], controls[2, -2:] = np.nan, 1e12
+    batch = jaxres.simulate(fuel, controls, faults, throw=False)
+    assert np.flatnonzero(batch.status).tolist() == [1]
+    for case in (0, 2, 3, 19_999):
+        alone = fuel(controls[case], faults[case])
+        np.testing.assert_allclose(batch.sensors[case], alone, rtol=1e-7, atol=1e-9)
+
+
 def power_law(flow, resistance, fouling):
     return resistance * (1 + fouling) * flow * abs(flow) ** 0.852
 
@@ -117,15 +128,15 @@ def test_a_users_own_laws_are_solved():
         sensors={"q": Meter(flow="main", noise=0.01)},
     )
     plant = jaxres.load(network)
-    speeds = np.linspace(0.01, 2, 200)
+    speeds = np.linspace(0.01, 2, 20_000)
     flows = jaxres.simulate(plant, speeds[:, None], plant.fault_vector({"main.fouling": 1}))["q"]
 
     def imbalance(q, s):
         flap = 1e-3 * q + min(0.2, q * 0.2 / 1e-6)
         return 1 + flap + q * abs(q) ** 0.852 - 2 * s * (s - q / 3)
 
-    expected = [brentq(imbalance, -10, 10, args=(speed,), xtol=1e-14) for speed in speeds]
-    np.testing.assert_allclose(flows, expected, atol=1e-8)
+    expected = [brentq(imbalance, -10, 10, args=(speed,), xtol=1e-14) for speed in speeds[::100]]
+    np.testing.assert_allclose(flows[::100], expected, atol=1e-8)
 
 
 def test_a_network_at_rest_reads_its_boundary_pressure():

@@ -1,0 +1,5 @@
+"""Compiles a small function of tables, with cases along the last axis, to one loop over cases."""
+
+from jaxres.fusion.call import fused
+
+__all__ = ["fused"]
