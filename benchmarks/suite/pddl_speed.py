@@ -71,11 +71,8 @@ def run(options: Options) -> Section:
             "all cores. Compilation is apart; problems of one size class share it."
         ),
         targets=[
-            Target(
-                "times kairos-planner's rate, geometric mean",
-                statistics.geometric_mean(ratios),
-                at_least=5,
-            )
+            Target(f"times kairos-planner's rate, {which}", summary(ratios), at_least=5)
+            for which, summary in (("geometric mean", statistics.geometric_mean), ("least", min))
         ],
         tables=[Table("States generated", header, rows)],
     )

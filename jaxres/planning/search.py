@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxres.batching import CPU_OPTIONS, pad
 from jaxres.planning.hashing import LAST, Seen, fingerprint, order_of, places_of, rank_of
+from jaxres.planning.history import History, Trail
 from jaxres.planning.open_list import LATER, Nodes, OpenList, put, take
 from jaxres.precision import float64
 
@@ -65,6 +66,10 @@ class Space(eqx.Module):
         """Which successors are their parent again, with moves left to try. They are not counted."""
         return False
 
+    def record(self, states: States) -> Float[Array, "states notes"]:
+        """What `Found` is to tell of each state on the way to a goal."""
+        return jnp.zeros((len(jax.tree.leaves(states)[0]), 0))
+
     @property
     def simulation_batch(self) -> int:
         """How many states `simulate` takes at a time; 0 if there is nothing to simulate."""
@@ -79,6 +84,7 @@ class Space(eqx.Module):
 class Found:
     """The best goals, cheapest first, each with its seed's index and its moves from there.
 
+    Each of the `records` has the space's `record` of the state after each of those moves.
     `exhausted` says that no open state is left, and `complete` that none was ever pruned for lack
     of room either: then no better goal exists.
     """
@@ -87,6 +93,7 @@ class Found:
     costs: np.ndarray
     seeds: list[int]
     moves: list[list[int]]
+    records: list[np.ndarray]
     generated: int
     distinct: int
     seconds: float
@@ -155,40 +162,35 @@ def search(
     shape = _Shape(width, max(backlog or 8 * width, width), 2 if patience else 1, keep, memory)
     seeds = jax.tree.map(lambda leaf: pad(np.asarray(leaf), width), seeds)
     progress = _begin(seeds, np.asarray(count), shape)
-    links: list[np.ndarray] = []
+    history = History()
     rounds, spent, before = 0, 0.0, 0
     while True:  # the first call runs no round, and takes the compilation off the clock
         stops = rounds, float(max_states), float(max_generated), patience or 0, first
         limits = _Limits(*map(np.asarray, stops))
         began = time.perf_counter()
-        progress, trail, going = _advance(space, progress, limits, shape)
+        progress, trail, last_records, going = _advance(space, progress, limits, shape)
         done = int(progress.rounds) - before
         took = time.perf_counter() - began if rounds else 0.0
-        links.append(np.asarray(trail)[:done].reshape(-1, 2).copy())
+        history.extend(trail, done)
         spent, before = spent + took, before + done
         halted = report and report(int(progress.distinct), float(np.array(progress.goal_costs)[0]))
         if rounds and (halted or not going or spent >= seconds):
-            return _found(jax.device_get(progress), np.concatenate(links), spent)
+            return _found(progress, history, np.asarray(last_records), spent)
         affordable = done * min(_SECONDS_A_CALL, seconds - spent) / max(took, 1e-9)
         rounds = int(np.clip(affordable, 1, min(8 * rounds + 1, _MOST_ROUNDS_A_CALL)))
 
 
-def _found(progress: _Progress, links: np.ndarray, seconds: float) -> Found:
-    count = int((progress.goals.rank != LAST).sum())
-    seeds, paths = [], []
-    for parent, move in progress.goals.link[:count].tolist():
-        path = []
-        while parent >= 0:
-            path.append(move)
-            parent, move = links[parent].tolist()
-        seeds.append(move)
-        paths.append(path[-2::-1])  # the first link only brought the seed in
-    exhausted = bool((progress.open.rank == LAST).all())
+def _found(progress: _Progress, history: History, records: np.ndarray, seconds: float) -> Found:
+    goals, costs, ranks = jax.device_get((progress.goals, progress.goal_costs, progress.open.rank))
+    count = int((goals.rank != LAST).sum())
+    paths = [history.path(goals.link[at], records[at]) for at in range(count)]
+    exhausted = bool((ranks == LAST).all())
     return Found(
-        states=jax.tree.map(lambda leaf: leaf[:count], progress.goals.states),
-        costs=np.asarray(progress.goal_costs[:count]),
-        seeds=seeds,
-        moves=paths,
+        states=jax.tree.map(lambda leaf: leaf[:count], goals.states),
+        costs=costs[:count],
+        seeds=[path.seed for path in paths],
+        moves=[path.moves for path in paths],
+        records=[path.records for path in paths],
         generated=int(progress.generated),
         distinct=int(progress.distinct),
         seconds=seconds,
@@ -223,8 +225,8 @@ def _begin(seeds: States, count: np.ndarray, shape: _Shape) -> _Progress:
 @eqx.filter_jit(donate="all-except-first", compiler_options=_OPTIONS)  # type: ignore[call-overload]
 def _advance(
     space: Space, progress: _Progress, limits: _Limits, shape: _Shape
-) -> tuple[_Progress, Array, Array]:
-    """Run some rounds. Returns the links of the states expanded, and whether more is to do."""
+) -> tuple[_Progress, Trail, Array, Array]:
+    """Run some rounds. Also returns their trail, the goals' records, and whether more is to do."""
     began = progress.rounds
 
     def going(progress: _Progress) -> Array:
@@ -233,19 +235,23 @@ def _advance(
         affordable |= progress.rounds == 0
         return (progress.open.rank[:: shape.backlog] != LAST).any() & affordable & ~answered
 
-    def one_round(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+    def one_round(carry: tuple[_Progress, Trail]) -> tuple[_Progress, Trail]:
         progress, trail = carry
         if shape.layers == 2:
             progress = _turn_layer(progress, limits.patience, shape.backlog)
-        trail = trail.at[progress.rounds - began].set(progress.open.link[: shape.width])
-        return _expand(space, progress, shape), trail
+        frontier = progress.open.best(shape.width)
+        trail = put(
+            trail, progress.rounds - began, Trail(frontier.link, space.record(frontier.states))
+        )
+        return _expand(space, progress, frontier, shape), trail
 
+    rows, notes = (_MOST_ROUNDS_A_CALL, shape.width), space.record(progress.goals.states).shape[1]
     progress, trail = jax.lax.while_loop(
         lambda carry: going(carry[0]) & (carry[0].rounds - began < limits.rounds),
         one_round,
-        (progress, jnp.zeros((_MOST_ROUNDS_A_CALL, shape.width, 2), jnp.int64)),
+        (progress, Trail(jnp.zeros((*rows, 2), jnp.int64), jnp.zeros((*rows, notes)))),
     )
-    return progress, trail, going(progress)
+    return progress, trail, space.record(progress.goals.states), going(progress)
 
 
 def _turn_layer(progress: _Progress, patience: Array, backlog: int) -> _Progress:
@@ -301,8 +307,7 @@ def _simulated(space: Space, states: States, new: Array) -> States:
     return jax.lax.fori_loop(0, -(-new.sum() // size), one_batch, states)
 
 
-def _expand(space: Space, progress: _Progress, shape: _Shape) -> _Progress:
-    frontier = progress.open.best(shape.width)
+def _expand(space: Space, progress: _Progress, frontier: Nodes, shape: _Shape) -> _Progress:
     states, allowed, link = _children(space, frontier, progress.rounds)
     identity, spent = space.identity(states)
     spent = jnp.zeros(len(allowed)) if spent is None else spent

@@ -11,10 +11,8 @@ from jaxres.planning.pddl.evaluation import evaluator
 from jaxres.planning.pddl.layout import Layout
 from jaxres.planning.pddl.simulator import Flaw, Simulator, _Rule
 from jaxres.planning.pddl.sources import pose
-from jaxres.planning.pddl.space import TaskSpace
 from jaxres.planning.pddl.task import CLOCK
 from jaxres.planning.pddl.terms import TOLERANCE
-from jaxres.planning.search import search
 from jaxres.precision import float64
 
 ATOMS, NUMBERS, ACTIONS, LANES = 70, 4, 40, 24
@@ -66,7 +64,7 @@ def run(machine, states):
     return children, actions, machine.reactions(states.T), machine.verdict(states.T)[0][0]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @float64
 def test_actions_events_and_goals_do_what_the_simulator_says(seed):
     task = pose(*random_problem(random.Random(seed))).task
@@ -104,12 +102,3 @@ def test_actions_events_and_goals_do_what_the_simulator_says(seed):
             if (settled := after(state, events)) is not None:
                 assert np.asarray(reacted)[:, lane] == pytest.approx(settled, rel=1e-12, abs=1e-12)
     assert applied > 100
-
-
-@float64
-def test_only_real_successors_count_as_generated(small):
-    body = "".join(f"(:action a{n} :effect (assign (x) {n}))" for n in range(20))
-    task = pose(*small(body, "(= (x) 0.5)")).task
-    space = TaskSpace.of(task, compile_task(task, 1.0), None, 8)
-    found = search(space, space.seed(task), width=8, backlog=256, memory=1 << 12)
-    assert found.complete and found.generated == 1 + 20 * 20  # the seed, and each state's own

@@ -126,6 +126,25 @@ def test_corners_of_the_semantics(small, body, goal, init):
     solved(small(body, goal, init))
 
 
+def test_a_move_that_leads_away_from_the_goal_is_followed_up(texts):
+    # Putting one loaf in shuts the others out, while an empty oven has no end of states.
+    assert len(solved(texts("oven"), budget=600).plan.actions) >= 8
+
+
+def test_what_must_hold_throughout_counts_as_a_need(small):
+    body = """(:action raise :effect (increase (y) 1))
+        (:durative-action work :duration (= ?duration 2)
+            :condition (over all (< (y) 0)) :effect (at end (q)))"""
+    result = solve_pddl(*small(body), budget=1)
+    assert result.plan is None and result.proved
+
+
+def test_only_real_successors_are_counted(small):
+    body = "".join(f"(:action a{n} :effect (assign (x) {n}))" for n in range(20))
+    result = solve_pddl(*small(body + "(:action b :effect (assign (x) (/ (x) 1)))", "(= (x) 0.5)"))
+    assert result.proved and result.states == 1 + 20 * 21  # the start, and each state's successors
+
+
 def test_a_constraint_holds_in_every_state(small):
     body = """(:action jump :effect (increase (x) 2))
         (:action walk :precondition (< (x) 1) :effect (increase (x) 1))"""

@@ -29,6 +29,9 @@ class Graph(Space):
     def identity(self, states):
         return states
 
+    def record(self, states):
+        return jnp.stack(states, axis=1)
+
     def assess(self, states):
         node, length = states
         return Assessment(node != self.goal, node == self.goal, length, length, bound=length)
@@ -54,10 +57,11 @@ def test_finds_the_shortest_path_and_its_moves(seed):
     found = walk(graph)
     assert found.complete
     assert found.costs.tolist() == pytest.approx([shortest] if np.isfinite(shortest) else [])
-    for moves in found.moves:
+    for moves, records in zip(found.moves, found.records, strict=True):
         node, length = 0, 0.0
-        for move in moves:
+        for move, record in zip(moves, records, strict=True):
             node, length = graph.targets[node, move], length + graph.lengths[node, move]
+            assert record.tolist() == [node, pytest.approx(length)]
         assert (node, length) == (NODES - 1, pytest.approx(shortest))
 
 

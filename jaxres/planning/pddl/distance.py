@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxres.planning.pddl.builder import ZERO, Builder, Value, constant
 from jaxres.planning.pddl.evaluation import evaluator
+from jaxres.planning.pddl.problem import Effect
 from jaxres.planning.pddl.task import CLOCK, Task
 from jaxres.planning.pddl.terms import (
     COMPARISONS,
@@ -21,6 +22,7 @@ from jaxres.planning.pddl.terms import (
     Term,
     conjuncts,
     make,
+    negate,
     parts,
     slopes,
     variables,
@@ -42,6 +44,7 @@ class Distance:
         self._achievers: dict[Term, list[Formula]] = {}
         self._pace: dict[Term, float] = {}
         self._costs: dict[Term, Value] = {}
+        self._upkeep = _upkeep(task.invariant)
         self._depth = self._size = 0
         level = list(parts(task.goal, _FACTS))
         while level and self._size < _MOST_ACHIEVERS:
@@ -77,13 +80,16 @@ class Distance:
             if at == CLOCK or at in self._task.attached_outputs:
                 yield 1.0
             for operator, effect in self._task.changes[at]:
+                if effect.op == "assign" and _spoils(effect, fact):
+                    continue
                 gain = math.nan
                 if effect.op != "assign" and not isinstance(effect.value, Term):
                     gain = slope * effect.value * (self._step if effect.op == "rate" else 1.0)
                 if gain == 0 or (gain < 0 and fact.op in (">", ">=")):
                     continue
                 paces += [abs(gain)] if math.isfinite(gain) else []
-                yield make("and", operator.condition, effect.condition)
+                needs = self._upkeep[operator.condition] if effect.op == "rate" else []
+                yield make("and", operator.condition, effect.condition, *needs)
         if paces:
             self._pace[fact] = max(paces)
 
@@ -112,6 +118,25 @@ class Distance:
         gap = builder.formula(formula).affine(1 / self._pace[comparison])
         size, most = builder.magnitude(gap), constant(_MOST_STEPS)
         return builder.above(most, size, size, most)
+
+
+def _spoils(assignment: Effect, comparison: Term) -> bool:
+    """Whether a reset, such as that of a clock, is sure to leave a comparison unmet."""
+    if isinstance(assignment.value, Term) or set(parts(comparison)) != {assignment.target}:
+        return False
+    state = np.full(assignment.target.args[0] + 1, assignment.value)
+    with np.errstate(all="ignore"):
+        return not evaluator(comparison, TOLERANCE)(state)
+
+
+def _upkeep(invariant: Formula) -> defaultdict[Formula, list[Formula]]:
+    """What has to hold for time to pass while some atom does: a durative action's `over all`."""
+    needs = defaultdict(list)
+    for clause in conjuncts(invariant):
+        if isinstance(clause, Term) and clause.op == "or":
+            first, *others = clause.args
+            needs[negate(first)] += [make("or", *others)] if first.op == "not" else []
+    return needs
 
 
 def _any_of(conditions: list[Formula], depth: int = _FACTORING_DEPTH) -> Formula:

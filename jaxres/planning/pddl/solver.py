@@ -20,12 +20,13 @@ from jaxres.planning.pddl.simulator import Cascade, Flaw, Simulator
 from jaxres.planning.pddl.sources import Attachable, Posed, pose
 from jaxres.planning.pddl.space import (
     ALL_BITS,
+    SIGN_ALONE,
     WAIT,
     Strategy,
     Tags,
     TaskSpace,
     is_dead_end,
-    replay,
+    moves_of,
 )
 from jaxres.planning.pddl.tolls import Tolls
 from jaxres.planning.search import Found, search
@@ -39,6 +40,25 @@ _GOALS_KEPT = 3
 _FIRST_PATIENCE, _MOST_PATIENCE = 16, 1 << 14  # rounds of actions at one instant of a sweep
 _MOST_REPRICINGS = 4  # that bring no better plan, before patience grows
 _IDLE_SHARE = 0.1  # the share of the budget that may pass with no better plan
+
+
+class _Tactic(NamedTuple):
+    """A way to look for a first plan: the `stretch` of the step, and parts of a `Strategy`."""
+
+    stretch: float = 1.0
+    breadth: float = 1e-3
+    bits: int = ALL_BITS
+    climbs: bool = False
+
+
+# Those that climb follow up a move that at first leads away from the goal, such as taking a tool.
+_TACTICS = (
+    _Tactic(),
+    _Tactic(stretch=10.0, bits=4),
+    _Tactic(bits=2, climbs=True),
+    _Tactic(stretch=10.0, bits=SIGN_ALONE, climbs=True),
+    _Tactic(breadth=1.0),
+)
 
 
 class Gear(NamedTuple):
@@ -150,14 +170,12 @@ class _Solver:
         """Try strategies that fail in different ways, ever longer, until one gives a plan."""
         for turn in itertools.count():
             states = _FIRST_STATES * 4**turn
-            # The step's stretch, the weight on breadth, and the bits that make a niche.
-            tactics = [(1.0, 1e-3, ALL_BITS), (10.0, 1e-3, 4), (1.0, 1.0, ALL_BITS), (1.0, 1e-3, 2)]
-            tactics += [(0.1, 1e-3, 3 + turn)] * (turn > 0)
-            for stretch, breadth, bits in tactics:
-                if stretch != 1 and not self.task.temporal:
+            finer = _Tactic(stretch=0.1, bits=min(3 + turn, ALL_BITS))
+            for stretch, breadth, bits, climbs in (*_TACTICS, *[finer] * (turn > 0)):
+                if not self.task.temporal and (stretch != 1 or bits != ALL_BITS):
                     continue
                 strategy = self.base._replace(
-                    step=self.base.step * stretch, breadth=breadth, bits=min(bits, ALL_BITS)
+                    step=self.base.step * stretch, breadth=breadth, bits=bits, climbs=climbs
                 )
                 found = self._run(strategy, states, first=True)
                 if found.complete and stretch == 1 and not _goals(found):
@@ -269,10 +287,10 @@ class _Solver:
         spacing = min(strategy.step, self.base.step) / FINER
         if self.posed.attached:
             spacing = min(spacing, strategy.step / strategy.samples / 4)
-        for cost, columns in zip(found.costs[: _goals(found)], found.moves, strict=False):
+        for cost, records in zip(found.costs[: _goals(found)], found.records, strict=False):
             if cost >= self.base.ceiling:
                 return found
-            moves = replay(self.space.following(strategy), self.seed, columns)
+            moves = moves_of(records)
             began = time.perf_counter()
             try:
                 plan = checked_plan(self.simulator, moves, strategy.step, spacing, self.posed.sign)
@@ -308,11 +326,11 @@ class _Solver:
         strategy = self.base._replace(greed=0.0, breadth=1.0, ceiling=math.inf, seeks_cascade=True)
         patience = 2 if self.posed.attached else None
         found = self._search(strategy, _FIRST_STATES, _IDLE_SHARE * self.budget, True, patience)
-        for columns in found.moves[:1]:
+        for records in found.records[:1]:
             with np.errstate(all="ignore"), suppress(Flaw):
                 try:
                     self.simulator.restart(strategy.step / FINER)
-                    for move in replay(self.space.following(strategy), self.seed, columns):
+                    for move in moves_of(records):
                         self.simulator.advance(move.time)
                         if move.action != WAIT:
                             self.simulator.apply(self.task.actions[move.action])

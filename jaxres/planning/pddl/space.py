@@ -19,7 +19,7 @@ from jaxres.planning.search import Assessment, Space
 
 ACTION_COST = 1e-6  # of plans that are equally good, the shortest wins
 NO_MOVE, WAIT = -1, -2
-ALL_BITS = 52
+ALL_BITS, SIGN_ALONE = 52, -11  # how much of a float to keep, counted from the end of its exponent
 
 _TAG_COLUMNS = 16
 _STALL = 1e-3  # a wait this much shorter than a step made no headway
@@ -38,6 +38,7 @@ class Strategy(NamedTuple):
     thrift: float = 0.0  # of its cost,
     breadth: float = 0.0  # and of the moves that led to it
     bits: int = ALL_BITS  # states whose moving numbers agree to these bits are of one niche
+    climbs: bool = False  # the best of a niche is the nearest to the goal, and not the cheapest
     samples: int = 4  # how often attachments run in a step
     ceiling: float = np.inf  # only plans that cost less are wanted
     earliest: float = 0.0  # only plans that end no sooner are wanted
@@ -157,6 +158,10 @@ class TaskSpace(Space):
 
     def resumed(self, states: States) -> Bool[Array, " states"]:
         return Tags.of(states.tags).skip > 0
+
+    def record(self, states: States) -> Float[Array, "states 3"]:
+        tags = Tags.of(states.tags)
+        return jnp.stack([tags.move, states.values[:, CLOCK], tags.watch], axis=1)
 
     def _waited(self, values: Columns, tags: Tags, onward: Tags) -> tuple[Passage, Tags, Tags]:
         """A wait, the `onward` tags with the outlook that it gives, and the tags after it."""
@@ -290,6 +295,7 @@ class TaskSpace(Space):
         priority += strategy.breadth * tags.depth
         # With nothing but actions, a niche would hold just the states that count as one anyway.
         niche = None if self.machine.classical else (tags.niche, 2 * tags.skip + goal)
+        cost = jnp.where((strategy.climbs > 0) & ~goal, tags.distance, cost)
         return Assessment(alive, goal, cost, priority, niche=niche, bound=bound)
 
 
@@ -305,39 +311,12 @@ class Move(NamedTuple):
     watch: int
 
 
-_REPLAYED_A_CALL = 64
-
-
-def is_dead_end(space: TaskSpace, seed: States) -> bool:
-    """Whether the distance to the goal proves that there is no way there."""
-    states, _ = _replay(space, seed, np.full(_REPLAYED_A_CALL, NO_MOVE), np.array(1))
-    return bool(np.isinf(Tags.of(np.asarray(states.tags[0])).distance))
-
-
-def replay(space: TaskSpace, seed: States, columns: list[int]) -> list[Move]:
-    """What the search's moves were: it only numbers each state's successors."""
-    moves, states = [], seed
-    script = [NO_MOVE, *columns]  # the seed has yet to be simulated
-    for start in range(0, len(script), _REPLAYED_A_CALL):
-        part = script[start : start + _REPLAYED_A_CALL]
-        padded = np.pad(part, (0, _REPLAYED_A_CALL - len(part)))
-        states, trail = _replay(space, states, padded, np.array(len(part)))
-        moves += [Move(int(a), t, int(w)) for a, t, w in np.asarray(trail)[: len(part)].tolist()]
-    return [move for move in moves if move.action != NO_MOVE]
+def moves_of(records: Float[np.ndarray, "moves 3"]) -> list[Move]:
+    """The moves on the way to a goal, less those that only resume a state."""
+    return [Move(int(a), time, int(w)) for a, time, w in records.tolist() if a != NO_MOVE]
 
 
 @eqx.filter_jit
-def _replay(space: TaskSpace, seed: States, columns: Any, count: Any) -> tuple[States, Array]:
-    def one_move(turn: Array, carry: tuple[States, Array]) -> tuple[States, Array]:
-        states, trail = carry
-        children, column = space.successors(states)[0], columns[turn]
-        chosen = jax.tree.map(
-            lambda own, each: jnp.where(column == NO_MOVE, own, each[:, column]), states, children
-        )
-        states = space.simulate(chosen)
-        tags = Tags.of(states.tags[0])
-        return states, trail.at[turn].set(
-            jnp.stack([tags.move, states.values[0, CLOCK], tags.watch])
-        )
-
-    return jax.lax.fori_loop(0, count, one_move, (seed, jnp.zeros((len(columns), 3))))
+def is_dead_end(space: TaskSpace, seed: States) -> Bool[Array, ""]:
+    """Whether the distance to the goal proves that there is no way there."""
+    return jnp.isinf(Tags.of(space.simulate(seed).tags[0]).distance)

@@ -1,0 +1,5 @@
+(define (problem three-loaves)
+  (:domain oven)
+  (:objects a b c - loaf)
+  (:init (= (temp) 20) (= (crust a) 0) (= (crust b) 0) (= (crust c) 0))
+  (:goal (and (baked a) (baked b) (baked c) (not (burnt)) (not (heat)))))
