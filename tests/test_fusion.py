@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxres.fusion import fused, program
+from jaxres.fusion import available, fused, program
 from jaxres.hydraulics.rows import add, put, take
+
+pytestmark = pytest.mark.skipif(not available(), reason="not a version of JAX that was tried")
 
 ROWS, CASES = 12, 40
 
@@ -135,6 +137,6 @@ def test_an_exported_function_is_portable():
 
 def test_a_small_networks_step_and_its_derivative_are_each_one_loop(fuel):
     controls = np.tile(fuel.control_vector(), (64, 1))
-    steps = loops_in(fuel, controls)
+    steps = loops_in(lambda at: fuel(at), controls)
     assert steps in (1, 2)  # the step with a line search has the same loop again
     assert loops_in(lambda at: jax.jvp(fuel, (at,), (at,)), controls) == steps + 1

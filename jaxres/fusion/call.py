@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
@@ -18,10 +19,19 @@ from jaxres.fusion import emission
 from jaxres.fusion.program import Program
 from jaxres.fusion.unrolling import Unsupported, unroll
 
+# XLA aborts the process on a fusion that it does not expect, as 0.12.0 does on these. A version
+# is added once tests/test_fusion.py passes with it.
+_TRIED_WITH = frozenset({"0.10.0", "0.10.1", "0.10.2", "0.11.0", "0.11.1", "0.11.2", "0.12.1"})
 _MOST_TERMS, _MOST_ROWS = 8000, 400  # a thousand terms take about a second to compile
 _LEAST_CASES = 16  # fewer are no quicker in a loop
 # XLA moves a `while` that touches under 1,024 bytes to an emitter that aborts on our loops.
 _LEAST_BYTES = 2048
+
+
+def available() -> bool:
+    """Whether loops are made at all. Without them every result is the same, and slower."""
+    tried = jaxlib.__version__ in _TRIED_WITH and jax.default_backend() == "cpu"
+    return tried and os.environ.get("JAXRES_FUSION") != "0"
 
 
 def fused(
@@ -34,8 +44,7 @@ def fused(
     """
     leaves, tree = jax.tree.flatten(tables)
     cases, dtypes = max(table.shape[1] for table in leaves), {table.dtype for table in leaves}
-    wanted = jax.default_backend() == "cpu" and os.environ.get("JAXRES_FUSION") != "0"
-    if wanted and cases >= _LEAST_CASES and len(dtypes) == 1:
+    if available() and cases >= _LEAST_CASES and len(dtypes) == 1:
         program = _program(function, static, tree, tuple(map(len, leaves)))
         if program and len(program.results) * cases * leaves[0].dtype.itemsize >= _LEAST_BYTES:
             return _loop.bind(*leaves, program=program)

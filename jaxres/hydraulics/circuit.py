@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxres.fusion import fused
+from jaxres.fusion import available, fused
 from jaxres.hydraulics.elimination import Graph, PerJunction, PerLink
 from jaxres.hydraulics.laws import Coefficients, Law
 from jaxres.hydraulics.regulation import Imbalance, Regulator, Regulators
@@ -90,7 +90,7 @@ class Circuit:
         self._quantity = {name: index for index, name in enumerate(names)}
         branches = _grouped(layout.branches)
         self.link_row = {branch.name: row for row, branch in enumerate(branches)}
-        self.small = len(branches) <= _MOST_FUSED_LINKS
+        self.small = len(branches) <= _MOST_FUSED_LINKS and available()
         self._runs = self._plan_runs(branches)
 
         self.boundaries = {ZERO: ZERO, **dict(layout.boundaries)}
