@@ -77,7 +77,7 @@ def command(
             from jaxres.report.network_map import mapped_network, plot_candidates
 
             mapped_network(loaded)  # a model with no map is refused before any work
-        run: Callable[..., Diagnoses] = functools.partial(
+        run: Callable[..., list[Diagnoses]] = functools.partial(
             diagnose,
             plant,
             window=window,
@@ -91,13 +91,13 @@ def command(
             subsystems=subsystems,
         )
         run([])  # a bad option is refused once, before any log is read
-        earlier = None if prior is None else run(read(prior))[-1]
+        earlier = None if prior is None else run([read(prior)])[0][-1]
 
         def examine(task: batches.Task) -> None:
             log, ending = task
             table = read(log)
             with console.progress_bar(log.name) as progress:
-                result = run(table, prior=earlier, progress=progress)
+                (result,) = run([table], prior=earlier, progress=progress)
             for remark in result.notes:
                 console.note(remark)
             if as_json:

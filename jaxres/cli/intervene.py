@@ -117,13 +117,13 @@ def command(
     last = Cut.of(rows, window, memory, None, readings.source).evidence(-1)
     found = diagnose(
         plant,
-        last,
+        [last],
         window=len(last),
         faults=faults,
         max_faults=max_faults,
         fault_prior=fault_prior,
         weights=hypotheses.parse_weights(weights),
-    )[0]
+    )[0][0]
     if not found.readings:
         raise InputError(f"{log}: the last window has no readings, so there is nothing to separate")
     if not found.explained:

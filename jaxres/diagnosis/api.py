@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxres.batching import Progress, side_by_side
 from jaxres.diagnosis.fitting import Fitter
+from jaxres.diagnosis.glance import glance
 from jaxres.diagnosis.hypotheses import SHORTLIST, Hypotheses
 from jaxres.diagnosis.judging import judge
 from jaxres.diagnosis.results import Diagnoses, Diagnosis, Listing, Verdicts
@@ -91,10 +92,10 @@ def diagnose(  # type: ignore[misc]
     verdicts, listing, unsolved = (
         running.run_parts(_run, parts, plant, hypotheses, cuts, progress)
         if parts
-        else _run(plant, hypotheses, cuts, progress)
+        else (_run if many else _run_alone)(plant, hypotheses, cuts, progress)
     )
 
-    results, first, offsets = [], 0, np.append(0, np.cumsum(verdicts.listed))
+    results, first, offsets = [], 0, np.concatenate([[0], verdicts.listed.cumsum()])
     names = plant.fault_names
     for (_, source, notes), cut in zip(opened, cuts, strict=True):
         stop = first + len(cut.first)
@@ -118,6 +119,22 @@ def _open(log: Log, plant: Plant) -> tuple[Rows, str, tuple[str, ...]]:
     if np.isnan(log.sensors).all():
         raise InputError(f"{log.source}: there is no reading of any of the model's sensors")
     return Rows(log.time, log.controls, log.faults, log.sensors), log.source, log.notes
+
+
+def _run_alone(
+    plant: Plant, hypotheses: Hypotheses, cuts: Sequence[Cut], progress: Progress | None
+) -> tuple[Verdicts, Listing, np.ndarray]:
+    """`_run`, with a quicker way for a caller who brings one window at a time.
+
+    That way has code of its own to compile, which a list of logs is spared.
+    """
+    (cut,) = cuts
+    found = glance(Fitter.of(plant), hypotheses, cut.evidence(0)) if len(cut.first) == 1 else None
+    if found is None:
+        return _run(plant, hypotheses, cuts, progress)
+    if progress:
+        progress(1, 1)
+    return *found, np.zeros(1, int)
 
 
 def _run(

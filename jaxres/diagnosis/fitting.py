@@ -20,7 +20,7 @@ from jaxres.diagnosis.warp import CELLS, Warp, nodes
 from jaxres.plant import ModelError, Plant, bounds
 from jaxres.precision import float64
 
-_MOST_STEPS = 30
+MOST_STEPS = 30
 _FAINT, _FAINT_AT_MOST = 1.0, 0.03  # in standard deviations of a reading, and in progress
 _TABLE_LANES = 4096
 _TABLE_VALUES = 4_000_000
@@ -82,8 +82,24 @@ class Fitter:
 
     def _set_warp(self) -> None:
         self.warp = Warp.through(self.low, self.high, self._paces)
-        self._minimise = Kernel(minimise, (self._solved, self.warp))
+        self.kernel = functools.cache(lambda function: Kernel(function, (self._solved, self.warp)))
+        self._minimise = self.kernel(minimise)
         self.integrate = Kernel(posterior.integrate, self.warp)
+
+    def absent(
+        self, faults: Int[np.ndarray, "*windows listed"], inputs: Float[np.ndarray, "windows _"]
+    ) -> Float[np.ndarray, "windows listed"]:
+        """A faint fault, or a valve stuck where each window's `inputs` tell it to be."""
+        control = self.overrides[faults]
+        if (control < 0).all():
+            return np.broadcast_to(self.faint[faults], (len(inputs), faults.shape[-1]))
+        told = inputs[np.arange(len(inputs))[:, None], control]
+        told = np.clip(told, self.low[faults], self.high[faults])
+        return np.where(control >= 0, told, self.faint[faults])
+
+    def is_prepared(self, faults: np.ndarray) -> bool:
+        with self._lock:
+            return bool(self._warped[faults].all())
 
     def prepare(self, faults: np.ndarray, like: Whitened) -> None:
         """Measure the warps of these faults, at the nominal controls and two seeded settings."""
@@ -150,7 +166,7 @@ class Fitter:
         group: Int[np.ndarray, " fits"],
         which: Int[np.ndarray, "fits chosen"],
         starts: Float[np.ndarray, "fits starts chosen"],
-        steps: int = _MOST_STEPS,
+        steps: int = MOST_STEPS,
     ) -> Fits:
         """Fit the faults `which` to each `group`, from the best of some starting sizes."""
         counts, (total, chosen) = groups.lane_count[group], which.shape

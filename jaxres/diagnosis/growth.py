@@ -6,7 +6,7 @@ freedom by Zellner's g-prior, which depends only on how much chi-square it gains
 """
 
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -63,13 +63,23 @@ def unsteadiness(
     targets, present = windows.data.targets[windows.members[window]], windows.present[window, None]
     pulls = np.einsum("frs,frks->frk", targets, white[:, :, 1:][lane]) - products[0][lane]
     pulls = pulls.swapaxes(1, 2) * present
-    weights = np.einsum("kflk->flk", products[1:])[lane].swapaxes(1, 2) * present + 1e-100
+    weights = np.einsum("kflk->flk", products[1:])[lane].swapaxes(1, 2) * present
+    return path_gain(pulls, weights, phase[window, None], noise_in_a_path(present.sum(axis=2)))
+
+
+def noise_in_a_path(rows: np.ndarray) -> np.ndarray:
+    """The chi-square that a size for each row seldom gains from noise alone."""
+    return chi_square_limit(rows - 1, 1e-3)
+
+
+def path_gain(pulls: Any, weights: Any, phase: Any, noise: Any) -> Any:
+    """`unsteadiness` from each fit's, size's and row's terms, in NumPy or JAX arrays."""
+    weights = weights + 1e-100
     shares = weights / weights.sum(axis=2, keepdims=True)
-    pulls -= shares * pulls.sum(axis=2, keepdims=True)
-    lever = phase[window, None] - (shares * phase[window, None]).sum(axis=2, keepdims=True)
+    pulls = pulls - shares * pulls.sum(axis=2, keepdims=True)
+    lever = phase - (shares * phase).sum(axis=2, keepdims=True)
     trend = (pulls * lever).sum(axis=2) ** 2 / ((weights * lever**2).sum(axis=2) + 1e-100)
     free = (pulls**2 / weights).sum(axis=2)
-    noise = chi_square_limit(windows.present[window].sum(axis=1) - 1, 1e-3)[:, None]
     return free.sum(axis=1) * ((trend > _TREND_WORTH_FITTING) | (free > noise)).any(axis=1)
 
 

@@ -21,13 +21,13 @@ from jaxres.diagnosis.screening import shortlist
 from jaxres.diagnosis.windows import Block
 from jaxres.plant import ModelError
 
-_HOPELESS = np.log(1e-6)  # odds against the leader
+HOPELESS = np.log(1e-6)  # odds against the leader
 _BOUND_TRUSTED = 0.9  # a fit stops a little short of its optimum
-_DEAREST_SIZE = 25.0  # in log odds
-_VISIBLE = 10.0  # the gain in chi-square from which a fault's growth could be seen
+DEAREST_SIZE = 25.0  # in log odds
+VISIBLE = 10.0  # the gain in chi-square from which a fault's growth could be seen
 _STARTS = np.array([0.03, 0.4, 0.9])  # in progress, beside a faint fault
 # A likely candidate whose interval covers this much of its range is integrated on the plant itself.
-_BROAD, _LIKELY, _SCAN_CELLS = 0.1, np.log(0.02), 96
+BROAD, LIKELY, _SCAN_CELLS = 0.1, np.log(0.02), 96
 
 
 class Scores(NamedTuple):
@@ -40,6 +40,11 @@ class Scores(NamedTuple):
     intervals: Float[np.ndarray, "fits chosen 2"]
     misfit: Float[np.ndarray, " fits"]
     explained: Bool[np.ndarray, " fits"]
+
+
+def optimistic(log_weight: np.ndarray, hope: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
+    """A ceiling with what a path might gain. That is a linear guess, so it is taken generously."""
+    return np.minimum(log_weight + 0.6 * hope, log_odds)
 
 
 class Inference:
@@ -65,7 +70,7 @@ class Inference:
         worst = np.where(windows.present, surprise[members], -1).argmax(axis=1)
         rows = members[np.arange(len(worst)), worst]
         # A bound from a row that is nearly healthy would rule nothing out.
-        telling = surprise[rows] > windows.readings - 2 * _HOPELESS
+        telling = surprise[rows] > windows.readings - 2 * HOPELESS
         return Groups(self.data, rows[:, None]), telling & (windows.lane_count > 1)
 
     def scores(self) -> list[Scores]:
@@ -122,11 +127,9 @@ class Inference:
         return growth.chi_square_limit(freedom, self.hypotheses.false_alarm)
 
     def _starts(self, listed: np.ndarray) -> Float[np.ndarray, "windows listed starts"]:
-        """A faint fault, or a valve stuck where it was told to be, and then sizes spread out."""
-        fitter, control = self.fitter, self.fitter.overrides[listed]
-        told = self.data.inputs[self.block.members[:, :1], control]
-        told = np.clip(told, fitter.low[listed], fitter.high[listed])
-        absent = np.where(control >= 0, told, fitter.faint[listed])
+        """The sizes at which the faults are all but absent, and then sizes spread out."""
+        fitter = self.fitter
+        absent = fitter.absent(listed, self.data.inputs[self.block.members[:, 0]])
         faults = np.arange(len(fitter.low))[:, None]
         spread = fitter.warp.size(faults, np.tile(_STARTS, (len(faults), 1)))
         return np.concatenate([absent[..., None], spread[listed]], axis=2)
@@ -162,7 +165,7 @@ class Inference:
 
         assess(~probed, starts)
         assess(leading, sizes[:, :, None])
-        assess(probed & ~leading & (ceiling > self.best[window] + _HOPELESS), sizes[:, :, None])
+        assess(probed & ~leading & (ceiling > self.best[window] + HOPELESS), sizes[:, :, None])
         return Scores(*map(np.concatenate, zip(*found, strict=True))), sizes
 
     def _assess(
@@ -176,19 +179,17 @@ class Inference:
 
         # The leader pays for its own sizes, but seldom this much.
         leader = self.best.copy()
-        np.maximum.at(leader, window, log_weight - _DEAREST_SIZE * which.shape[1])
+        np.maximum.at(leader, window, log_weight - DEAREST_SIZE * which.shape[1])
         # At one operating point, a path can do little more than take up the rows' scatter.
         room = np.where(windows.lane_count[window] == 1, windows.scatter[window], np.inf)
         visible = np.flatnonzero(
-            (self.healthy_misfit[window] - found.misfit > _VISIBLE)
-            & (log_weight + room > leader[window] + _HOPELESS)
+            (self.healthy_misfit[window] - found.misfit > VISIBLE)
+            & (log_weight + room > leader[window] + HOPELESS)
         )
         hope = np.zeros(len(window))
         if len(visible) and windows.members.shape[1] > 1:
             hope[visible] = growth.unsteadiness(windows, window[visible], self.phase, fits, visible)
-        # That gain is a linear guess, so it is taken generously.
-        optimistic = np.minimum(log_weight + 0.6 * hope, log_odds)
-        kept = np.flatnonzero(optimistic > leader[window] + _HOPELESS)
+        kept = np.flatnonzero(optimistic(log_weight, hope, log_odds) > leader[window] + HOPELESS)
 
         window, which, misfit, sizes = (
             window[kept],
@@ -229,7 +230,7 @@ class Inference:
         fitter, fault = self.fitter, scores.which[:, 0]
         width = np.diff(scores.intervals[:, 0])[:, 0] / fitter.warp.span[fault]
         at = np.flatnonzero(
-            (width > _BROAD) & (scores.log_weight > self.best[scores.window] + _LIKELY)
+            (width > BROAD) & (scores.log_weight > self.best[scores.window] + LIKELY)
         )
         low, high = fitter.low[fault[at]], fitter.high[fault[at]]
         for some in np.array_split(np.arange(len(at)), -(-len(at) // 256)) if len(at) else ():

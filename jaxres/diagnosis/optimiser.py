@@ -1,7 +1,7 @@
 """Bounded Gauss-Newton for a chunk of fits at once, each with one or two fault sizes to find.
 
-A lane is one row of one fit. Every array has one entry for each lane, or one for each fit (there
-are as many places for fits as there are lanes), so one compiled shape serves any window length.
+A lane is one row of one fit. Every array has one entry for each lane, or one for each fit. With as
+many places for fits as there are lanes, one compiled shape serves any window length.
 """
 
 from typing import Any, NamedTuple
@@ -75,7 +75,7 @@ def minimise(
     Beside the optimum come each lane's readings and slopes there, and its solver's last state.
     """
     response, warp = model
-    (count, chosen), sensors = which.shape, lanes.targets.shape[1]
+    count, chosen = which.shape
     known = jnp.maximum(which, 0)
 
     def unfinished(search: _Search) -> Array:
@@ -90,7 +90,7 @@ def minimise(
         predicted = response(lanes.inputs, which[lanes.fit], sizes[lanes.fit], search.guess)
         curves = jnp.concatenate([predicted.readings[None], predicted.slopes])
         scale = jnp.pad(1 / pace, ((0, 0), (1, 0)), constant_values=1)
-        gram = _gram(lanes, curves) * scale[:, :, None] * scale[:, None, :]
+        gram = _gram(lanes, curves, count) * scale[:, :, None] * scale[:, None, :]
         better = jnp.isfinite(gram).all(axis=(1, 2)) & (gram[:, 0, 0] < search.best.gram[:, 0, 0])
         better_lanes = better[lanes.fit, None]
         best = _Point(
@@ -106,7 +106,8 @@ def minimise(
 
     nowhere = jnp.zeros((count, chosen))
     unseen = jnp.zeros((count, chosen + 1, chosen + 1)).at[:, 0, 0].set(jnp.inf)
-    best = _Point(starts[:, 0], nowhere, unseen, jnp.full((chosen + 1, count, sensors), jnp.nan))
+    unsolved = jnp.full((chosen + 1, *lanes.targets.shape), jnp.nan)
+    best = _Point(starts[:, 0], nowhere, unseen, unsolved)
     begun = _Search(best, nowhere, jnp.zeros(count), jnp.ones(count), lanes.guess, jnp.int32(0))
     end = lax.while_loop(unfinished, advance, begun)
 
@@ -149,7 +150,7 @@ def _parts(gram: Array) -> tuple[Array, Array, Array]:
     return gram[:, 0, 0], gram[:, 1:, 0], curvature + ridge
 
 
-def _gram(lanes: Lanes, curves: Array) -> Array:
+def _gram(lanes: Lanes, curves: Array, fits: int) -> Array:
     """For each fit, the products of its whitened residual and slopes with one another."""
     if lanes.weights.ndim == 2:
         white = jnp.where(lanes.weights > 0, curves * lanes.weights, 0.0)
@@ -159,7 +160,7 @@ def _gram(lanes: Lanes, curves: Array) -> Array:
     white = white.at[0].set(lanes.targets - white[0])
 
     def by_fit(values: Array) -> Array:
-        return jax.ops.segment_sum(values, lanes.fit, len(lanes.fit), mode="promise_in_bounds")
+        return jax.ops.segment_sum(values, lanes.fit, fits, mode="promise_in_bounds")
 
     gram = by_fit(_total(white[:, None] * white).transpose(2, 0, 1))
     if lanes.shared.shape[-1]:

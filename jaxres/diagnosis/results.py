@@ -91,18 +91,19 @@ def rank(
     found: Sequence[Scores], readings: np.ndarray, confidence: float
 ) -> tuple[Verdicts, Listing]:
     """Turn a block's scores into probabilities, and keep the candidates that matter."""
-    scores = Scores(*map(np.concatenate, zip(*map(_as_pairs, found), strict=True)))
+    scores = _as_pairs(found)
     order = np.lexsort((-scores.log_weight, scores.window))
     window, log_weight = scores.window[order], scores.log_weight[order]
-    first = np.flatnonzero(np.diff(window, prepend=-1))
+    first = window.searchsorted(np.arange(len(readings)))
     weight = np.exp(log_weight - log_weight[first][window])
     probability = weight / np.add.reduceat(weight, first)[window]
-    place = np.arange(len(order)) - first[window]
     listed = worth_listing(window, first, probability)
 
-    fitting = scores.explained[order] & ((probability >= _PLAUSIBLE) | (place == 0))
+    plausible = probability >= _PLAUSIBLE
+    plausible[first] = True
     verdicts = Verdicts(
-        explained=np.logical_or.reduceat(fitting, first) & (readings > 0),
+        explained=np.logical_or.reduceat(scores.explained[order] & plausible, first)
+        & (readings > 0),
         ambiguous=(probability[first] < confidence) | (readings == 0),
         readings=readings,
         misfit=np.maximum(scores.misfit[order[first]], 0) / np.maximum(readings, 1),
@@ -110,25 +111,31 @@ def rank(
     )
     kept = order[listed]
     intervals = scores.intervals[kept]
-    sizes = np.clip(scores.sizes[kept], intervals[..., 0], intervals[..., 1])
+    sizes = np.minimum(np.maximum(scores.sizes[kept], intervals[..., 0]), intervals[..., 1])
     return verdicts, Listing(scores.which[kept], sizes, intervals, probability[listed])
 
 
 def worth_listing(window: np.ndarray, first: np.ndarray, probability: np.ndarray) -> np.ndarray:
     """Which candidates matter. Each window's start at `first`, with the most probable."""
-    ahead = np.cumsum(probability) - probability
+    ahead = probability.cumsum() - probability
     place = np.arange(len(window)) - first[window]
     return (ahead - ahead[first][window] < _LISTED_SHARE) & (place < _MOST_LISTED)
 
 
-def _as_pairs(scores: Scores) -> Scores:
-    def widened(values: np.ndarray, filler: float) -> np.ndarray:
-        wide = np.full((len(values), 2, *values.shape[2:]), filler, values.dtype)
-        wide[:, : values.shape[1]] = values
-        return wide
-
-    which, sizes = widened(scores.which, -1), widened(scores.sizes, 0)
-    return scores._replace(which=which, sizes=sizes, intervals=widened(scores.intervals, 0))
+def _as_pairs(found: Sequence[Scores]) -> Scores:
+    """All the scores in one, with room for two faults each."""
+    total, at = sum(len(scores.window) for scores in found), 0
+    which, sizes, intervals = np.full((total, 2), -1), np.zeros((total, 2)), np.zeros((total, 2, 2))
+    for scores in found:
+        count, chosen = scores.which.shape
+        own = slice(at, at + count), slice(chosen)
+        which[own], sizes[own], intervals[own] = scores.which, scores.sizes, scores.intervals
+        at += count
+    window, log_weight, misfit, explained = map(
+        np.concatenate,
+        zip(*((s.window, s.log_weight, s.misfit, s.explained) for s in found), strict=True),
+    )
+    return Scores(window, which, log_weight, sizes, intervals, misfit, explained)
 
 
 class Diagnoses(Sequence[Diagnosis]):
@@ -145,7 +152,7 @@ class Diagnoses(Sequence[Diagnosis]):
     ) -> None:
         self.source, self.notes = source, notes
         self._names, self._cut, self._verdicts, self._listing = fault_names, cut, verdicts, listing
-        self._offsets = np.append(0, np.cumsum(verdicts.listed))
+        self._offsets = np.concatenate([[0], verdicts.listed.cumsum()])
 
     def __len__(self) -> int:
         return len(self._cut.first)

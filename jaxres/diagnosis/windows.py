@@ -66,7 +66,8 @@ class Cut:
         if memory < 0:
             raise InputError(f"memory must be 0 or more windows, not {memory}")
         since = first[np.maximum(np.arange(len(first)) - memory, 0)]
-        cut = cls(rows, since, first, np.append(first[1:], len(rows)), prior and prior.before(rows))
+        stop = np.concatenate([first[1:], [len(rows)]])
+        cut = cls(rows, since, first, stop, prior and prior.before(rows))
         limits.enforce(cut.width, limits.WINDOW_ROWS, "rows in a window", source)
         return cut
 
