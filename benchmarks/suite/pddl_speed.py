@@ -7,9 +7,9 @@ from pathlib import Path
 
 from benchmarks.harness import Options, Section, Table, Target, Unavailable
 from jaxres.planning.pddl.compiler import compile_task
-from jaxres.planning.pddl.solver import NARROW
 from jaxres.planning.pddl.sources import pose
 from jaxres.planning.pddl.space import Strategy, TaskSpace
+from jaxres.planning.pddl.tactics import NARROW
 from jaxres.planning.search import search
 from jaxres.precision import float64
 

@@ -142,6 +142,7 @@ def search(
     patience: int | None = None,
     max_states: float = math.inf,
     max_generated: float = math.inf,
+    max_rounds: float = math.inf,
     seconds: float = math.inf,
     first: bool = False,
     report: Callable[[int, float], bool | None] | None = None,
@@ -151,10 +152,11 @@ def search(
     With no `patience` the search is best-first. With it, states marked `later` wait in a second
     list, which takes over when this layer is spent or has had `patience` rounds: a beam through
     time, with room for several actions at each instant. `memory` is the size of the table of seen
-    states. The search stops after `max_states` distinct states or `max_generated` with duplicates,
-    which is repeatable; after `seconds`, not counting compilation; or at the `first` goal. `report`
-    hears the count of distinct states and the best cost, and may return True to stop. Only `width`,
-    `backlog`, `keep`, `memory` and whether there is a `patience` shape the compiled code.
+    states. The search stops after `max_states` distinct states, `max_generated` with duplicates or
+    `max_rounds`, which is repeatable; after `seconds`, not counting compilation; or at the `first`
+    goal. `report` hears the count of distinct states and the best cost, and may return True to
+    stop. Only `width`, `backlog`, `keep`, `memory` and whether there is a `patience` shape the
+    compiled code.
     """
     count = len(jax.tree.leaves(seeds)[0])
     if not 0 < count <= width:
@@ -174,10 +176,11 @@ def search(
         history.extend(trail, done)
         spent, before = spent + took, before + done
         halted = report and report(int(progress.distinct), float(np.array(progress.goal_costs)[0]))
-        if rounds and (halted or not going or spent >= seconds):
+        if rounds and (halted or not going or spent >= seconds or before >= max_rounds):
             return _found(progress, history, np.asarray(last_records), spent)
         affordable = done * min(_SECONDS_A_CALL, seconds - spent) / max(took, 1e-9)
         rounds = int(np.clip(affordable, 1, min(8 * rounds + 1, _MOST_ROUNDS_A_CALL)))
+        rounds = math.ceil(min(rounds, max_rounds - before))
 
 
 def _found(progress: _Progress, history: History, records: np.ndarray, seconds: float) -> Found:

@@ -114,6 +114,14 @@ def test_a_plan_that_fails_between_steps_is_never_given_out(small):
             "(q)",
             "",
         ),
+        # A wait of very many steps.
+        (CLOCK + "(:action a :precondition (>= (x) 86400) :effect (q))", "(q)", ""),
+        # A process that is far quicker than the step.
+        (
+            CLOCK + "(:process settle :effect (increase (y) (* #t (* 20 (- 1 (y))))))",
+            "(and (>= (y) 0.99) (>= (x) 3))",
+            "",
+        ),
         # More actions than are tried at once.
         (
             "".join(f"(:action a{n} :effect (assign (x) {n}))" for n in range(12)),

@@ -73,7 +73,7 @@ def test_a_seed_may_be_the_goal():
 def test_limits_stop_it_without_a_claim_of_completeness():
     nowhere = random_graph(1, goal=-1)
     assert walk(nowhere).complete
-    for limit in ({"max_states": 20}, {"seconds": 0}):
+    for limit in ({"max_states": 20}, {"max_rounds": 4}, {"seconds": 0}):
         found = walk(nowhere, **limit)
         assert not found.exhausted and not found.complete and found.distinct < 60
     assert walk(random_graph(1), first=True).distinct <= walk(random_graph(1)).distinct

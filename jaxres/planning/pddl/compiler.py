@@ -55,7 +55,7 @@ def _outcome(
             new[at] = builder.total([old, builder.either(applies, value, ZERO)])
         else:
             new[at] = builder.either(applies, value, old)
-    summands = defaultdict(list)
+    summands: dict[int, list[Value]] = defaultdict(list)
     for at, value in new.items():
         if mask := layout.masks[at]:
             old = builder.formula(Term("variable", (at,)))
@@ -71,18 +71,15 @@ def _actions(task: Task, builder: Builder) -> Actions:
     sound = builder.formula(task.invariant, TOLERANCE)
     # Where time does not pass by itself, each action takes one unit of it.
     tick = {} if task.temporal else {CLOCK: Value(CLOCK, offset=1.0)}
-    words, outcomes, bits = [], [], []
+    bits, outcomes = [], []
     changed, raised = np.zeros((2, count, layout.tail), np.int32)
     for number, action in enumerate(task.actions):
         possible = ONE if action.role == "end" else sound
         possible = builder.choose(action.condition, possible, ZERO, TOLERANCE)
-        bits.append(possible.affine(2.0 ** len(bits)))
-        if len(bits) == WORD:
-            words.append(builder.total(bits))
-            bits = []
+        bits.append(possible.affine(2.0 ** (number % WORD)))
         guarded = _less_plain_atoms(action, layout, changed[number], raised[number])
         outcomes.append(_outcome(builder, guarded, TOLERANCE) | tick)
-    words = _padded(words + [builder.total(bits)] * bool(bits), math.ceil(count / WORD))
+    words = [builder.total(bits[first : first + WORD]) for first in range(0, count, WORD)]
     width = size_class(max(map(len, outcomes), default=0), 4 if task.temporal else 2)
     outcomes = _padded(outcomes, count, {})
     effects = [_padded(list(outcome.values()), width) for outcome in outcomes]

@@ -131,7 +131,7 @@ def _spoils(assignment: Effect, comparison: Term) -> bool:
 
 def _upkeep(invariant: Formula) -> defaultdict[Formula, list[Formula]]:
     """What has to hold for time to pass while some atom does: a durative action's `over all`."""
-    needs = defaultdict(list)
+    needs: defaultdict[Formula, list[Formula]] = defaultdict(list)
     for clause in conjuncts(invariant):
         if isinstance(clause, Term) and clause.op == "or":
             first, *others = clause.args

@@ -41,7 +41,8 @@ def _anywhere(test: Callable[[Lanes, Lanes], Flags]) -> Callable[[Columns, Colum
         def one_row(at: Array, count: Lanes) -> Lanes:
             return count + test(row(a, at), row(b, at))
 
-        return jax.lax.fori_loop(0, len(a), one_row, jnp.zeros(a.shape[1])) > 0
+        none = jnp.zeros(a.shape[1])
+        return (jax.lax.fori_loop(0, len(a), one_row, none) if len(a) else none) > 0
 
     return anywhere
 

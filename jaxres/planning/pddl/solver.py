@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +19,6 @@ from jaxres.planning.pddl.simulator import Cascade, Flaw, Simulator
 from jaxres.planning.pddl.sources import Attachable, Posed, pose
 from jaxres.planning.pddl.space import (
     ALL_BITS,
-    SIGN_ALONE,
     WAIT,
     Strategy,
     Tags,
@@ -28,54 +26,19 @@ from jaxres.planning.pddl.space import (
     is_dead_end,
     moves_of,
 )
+from jaxres.planning.pddl.tactics import NARROW, WIDE, tactics
 from jaxres.planning.pddl.tolls import Tolls
 from jaxres.planning.search import Found, search
 from jaxres.precision import float64
 
 _FIRST_STATES = 25_000  # of one run; each pass over the strategies allows four times as many
+_STATES_A_ROUND = 16  # a round counts as this many at least, so that a narrow run ends too
 _WIDE_FROM_STATES = 1_000_000
-_STATE_NUMBERS = 1 << 24  # that the open list may hold
 _MOST_HALVINGS = 8
 _GOALS_KEPT = 3
 _FIRST_PATIENCE, _MOST_PATIENCE = 16, 1 << 14  # rounds of actions at one instant of a sweep
 _MOST_REPRICINGS = 4  # that bring no better plan, before patience grows
 _IDLE_SHARE = 0.1  # the share of the budget that may pass with no better plan
-
-
-class _Tactic(NamedTuple):
-    """A way to look for a first plan: the `stretch` of the step, and parts of a `Strategy`."""
-
-    stretch: float = 1.0
-    breadth: float = 1e-3
-    bits: int = ALL_BITS
-    climbs: bool = False
-
-
-# Those that climb follow up a move that at first leads away from the goal, such as taking a tool.
-_TACTICS = (
-    _Tactic(),
-    _Tactic(stretch=10.0, bits=4),
-    _Tactic(bits=2, climbs=True),
-    _Tactic(stretch=10.0, bits=SIGN_ALONE, climbs=True),
-    _Tactic(breadth=1.0),
-)
-
-
-class Gear(NamedTuple):
-    """The sizes of a search. Each gear is compiled apart, so the wide one waits until needed."""
-
-    width: int
-    backlog: int
-    lanes: int
-    memory: int
-
-    def fitted(self, variables: int) -> "Gear":
-        most = _STATE_NUMBERS // variables
-        width, backlog, lanes = (min(size, most) for size in self[:3])
-        return Gear(width, backlog, lanes, self.memory)
-
-
-NARROW, WIDE = Gear(256, 2048, 256, 1 << 19), Gear(2048, 1 << 15, 1024, 1 << 22)
 
 
 @float64
@@ -141,6 +104,7 @@ class _Solver:
         machine = compile_task(self.task, step)
         self.space = TaskSpace.of(self.task, machine, posed.attached, NARROW.lanes)
         self.seed = self.space.seed(self.task)
+        self.step = step
         self.base = Strategy(step)  # refined as plans fail their check
         self.halvings = 0
         self.plans: list[TimedPlan] = []
@@ -170,8 +134,7 @@ class _Solver:
         """Try strategies that fail in different ways, ever longer, until one gives a plan."""
         for turn in itertools.count():
             states = _FIRST_STATES * 4**turn
-            finer = _Tactic(stretch=0.1, bits=min(3 + turn, ALL_BITS))
-            for stretch, breadth, bits, climbs in (*_TACTICS, *[finer] * (turn > 0)):
+            for stretch, breadth, bits, climbs in tactics(turn, self.task.steady):
                 if not self.task.temporal and (stretch != 1 or bits != ALL_BITS):
                     continue
                 strategy = self.base._replace(
@@ -269,6 +232,7 @@ class _Solver:
             memory=gear.memory,
             patience=patience,
             max_states=states,
+            max_rounds=math.inf if strategy.seeks_cascade else states / _STATES_A_ROUND,
             seconds=seconds,
             first=first,
             report=report,
@@ -323,7 +287,7 @@ class _Solver:
 
     def _look_for_cascade(self) -> None:
         """The search drops states whose events never stop. Find one, so that the user hears."""
-        strategy = self.base._replace(greed=0.0, breadth=1.0, ceiling=math.inf, seeks_cascade=True)
+        strategy = Strategy(self.step, greed=0.0, breadth=1.0, seeks_cascade=True)
         patience = 2 if self.posed.attached else None
         found = self._search(strategy, _FIRST_STATES, _IDLE_SHARE * self.budget, True, patience)
         for records in found.records[:1]:

@@ -112,6 +112,12 @@ class Task:
         return variables(*(each.target for process in self.processes for each in process.effects))
 
     @cached_property
+    def steady(self) -> bool:
+        """Whether every rate holds still between happenings, so that steps may be of any length."""
+        rates = [effect.value for process in self.processes for effect in process.effects]
+        return not variables(*rates) & self.flowing
+
+    @cached_property
     def changes(self) -> dict[int, list[tuple[Operator, Effect]]]:
         """What may change each variable."""
         found: dict[int, list[tuple[Operator, Effect]]] = {at: [] for at in range(len(self.leaves))}
