@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt64
 
-from jaxres.planning.fusion import stored
+from jaxres.planning.hints import stored
 
 LAST = np.uint64(2**64 - 1)
 """The rank of an empty place."""

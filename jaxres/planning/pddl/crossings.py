@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxres.planning.fusion import one_kernel
+from jaxres.planning.hints import one_kernel
 from jaxres.planning.pddl.program import Program, Taps, row
 from jaxres.planning.pddl.terms import TOLERANCE
 

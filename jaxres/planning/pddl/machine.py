@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxres.planning.fusion import one_kernel, stored
+from jaxres.planning.hints import one_kernel, stored
 from jaxres.planning.pddl.crossings import Columns, Flags, Lanes, Watches
 from jaxres.planning.pddl.program import Program, row
 from jaxres.planning.pddl.task import CLOCK

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxres.planning.fusion import one_kernel
+from jaxres.planning.hints import one_kernel
 
 OPERANDS = 4  # writing a row costs far more than reading one, so an instruction reads several
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt64
 
-from jaxres.planning.fusion import stored
+from jaxres.planning.hints import stored
 from jaxres.planning.pddl.attachments import Attached
 from jaxres.planning.pddl.crossings import Columns, Flags, Lanes
 from jaxres.planning.pddl.layout import Layout
