@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxres.diagnosis import growth
-from jaxres.diagnosis.fitting import Fitter
+from jaxres.diagnosis.fitting import Fits, Fitter
 from jaxres.diagnosis.hypotheses import Hypotheses
 from jaxres.diagnosis.likelihood import Groups
 from jaxres.diagnosis.posterior import summarise
@@ -82,18 +82,15 @@ class Inference:
             Scores(np.arange(count), none, -misfit / 2, 1.0 * none, intervals, misfit, explained)
         ]
 
-        listed, sizes, hopeful = shortlist(self.fitter, self.hypotheses, self.windows, self.healthy)
-        self.fitter.prepare(listed.ravel(), self.data)
-        if sizes is None or hopeful is None:
-            starts = self._starts(listed)[..., None]
-            singles, sizes = self._search_twice(listed[..., None], starts, found)
+        listed, sizes, fitted = shortlist(self.fitter, self.hypotheses, self.windows, self.healthy)
+        found += [self._score(*singles) for singles in fitted]
+        rest, sizes = listed[:, sizes.shape[1] :], sizes[..., None]
+        if rest.size:
+            self.fitter.prepare(rest.ravel(), self.data)
+            starts = self._starts(rest)[..., None]
+            singles, more = self._search_twice(rest[..., None], starts, found)
             found.append(self._scan_broad(singles))
-        else:  # screening has ruled out the hopeless, and says where to start
-            sizes, which = sizes[..., None], listed[hopeful, None]
-            singles, sizes[hopeful] = self._assess(
-                hopeful.nonzero()[0], which, sizes[hopeful, None]
-            )
-            found.append(singles)
+            sizes = np.hstack([sizes, more])
 
         if self.hypotheses.max_faults > 1 and listed.shape[1] > 1:
             pairs = np.array(list(combinations(range(listed.shape[1]), 2)))
@@ -172,8 +169,11 @@ class Inference:
         self, window: np.ndarray, which: np.ndarray, starts: np.ndarray
     ) -> tuple[Scores, np.ndarray]:
         """Fit to whole windows. Gives the scores that are not hopeless, and every fit's sizes."""
+        fits = self.fitter.fit(self.windows, window, which, starts)
+        return self._score(window, which, fits), fits.optimum.sizes
+
+    def _score(self, window: np.ndarray, which: np.ndarray, fits: Fits) -> Scores:
         fitter, windows = self.fitter, self.windows
-        fits = fitter.fit(windows, window, which, starts)
         found, log_odds = fits.optimum, self.hypotheses.log_odds[which].sum(axis=1)
         log_weight = log_odds - found.misfit / 2  # so far a ceiling
 
@@ -223,7 +223,7 @@ class Inference:
             misfit[at], sizes[at] = paths.misfit, paths.sizes
             intervals[at[paths.varies]] = paths.intervals[paths.varies]
         np.maximum.at(self.best, window, log_weight)
-        return Scores(window, which, log_weight, sizes, intervals, misfit, explained), found.sizes
+        return Scores(window, which, log_weight, sizes, intervals, misfit, explained)
 
     def _scan_broad(self, scores: Scores) -> Scores:
         """Over a wide range of sizes the likelihood may be far from Gaussian, so scan it."""

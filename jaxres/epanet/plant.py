@@ -19,6 +19,8 @@ from jaxres.network.epanet import WaterNetwork
 from jaxres.network.epanet.sidecar import Uncertainty
 from jaxres.plant import ModelError, Solution
 
+_TIGHTEST_STEP, _LOOSEST_STEP = 1e-7, 1e-2
+
 
 class EpanetPlant(NetworkPlant):
     """A `NetworkPlant` whose pressures are heads. A sensor on a node that is cut off reads NaN.
@@ -42,7 +44,18 @@ class EpanetPlant(NetworkPlant):
         return dataclasses.replace(self, start=np.nan_to_num(self.solve().state))
 
     def for_fitting(self) -> Self:
-        return NetworkPlant.for_fitting(self.for_batches())
+        # The last step leaves an error in the heads of about its square. A flow that is coming
+        # to rest converges more slowly.
+        layout, units = self.circuit.layout, self.water_network.units
+        steps = [_LOOSEST_STEP]
+        for sensor in self.sensors:
+            if sensor.kind == "flow":
+                steps.append(sensor.noise / layout.flow_scale / 10)
+            else:
+                head = sensor.noise / (units.pressure_per_head if sensor.name in self.gauges else 1)
+                steps.append((head / layout.pressure_scale) ** 0.5 / 3)
+        tolerance = np.array(max(min(steps), _TIGHTEST_STEP))
+        return dataclasses.replace(self.for_batches(), tolerance=tolerance)
 
     def solve_cases(self, controls: Array, faults: Array, guess: Array | None) -> Solution:
         start = jnp.broadcast_to(self.start, (len(controls), self.state_size))

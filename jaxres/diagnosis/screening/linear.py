@@ -1,0 +1,127 @@
+"""One window's readings as a vector, and every fault's first-order effect on them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxres.diagnosis.likelihood import Groups, Whitened
+from jaxres.diagnosis.screening.answers import Probe
+
+Shifts = Float[np.ndarray, "n lanes seen"]
+"""Changes in a window's readings, in the sensors' own units."""
+
+# Rows share their slopes if flows and pressures differ by less than this on average, and no
+# setting by more than this much of its range.
+_NEAR_STATE, _NEAR_SETTING = 0.3, 0.05
+
+
+class Window:
+    """The lanes of one group, narrowed to the sensors that are `seen` in any of them.
+
+    Slopes are taken at a few `probes`, each of which stands for the lanes that are near it.
+    `misfit` is the healthy plant's, without the `scatter` of the rows about their lanes' means.
+    `ranges` has each input's, and is infinite for a condition.
+    """
+
+    def __init__(self, groups: Groups, index: int, healthy: np.ndarray, ranges: np.ndarray) -> None:
+        data, first = groups.data, groups.first_lane[index]
+        lanes = slice(first, first + groups.lane_count[index])
+        self.index, self.rows = index, groups.lane_row[lanes]
+        self.seen = np.flatnonzero(data.used[self.rows].any(axis=0))
+        self.used = data.used[self.rows][:, self.seen]
+        self.scatter = groups.scatter[index]
+        self.freedom = self.used.sum()
+        self.healthy = healthy[self.rows][:, self.seen]
+        self._weights = groups.weights[lanes][:, self.seen]
+        if self._weights.ndim == 3:
+            self._weights = self._weights[:, :, self.seen]
+        self._shared = groups.shared[lanes][:, self.seen]
+        predicted = self._whiten(np.where(self.used, self.healthy, 0.0)[None])
+        residual = groups.targets[lanes][:, self.seen] - predicted
+        self.residual: Shifts = self._pull_back(residual)  # as if from `weigh`
+        absorbed = np.tensordot(residual, self._shared, 2)
+        self.misfit = float((residual**2).sum() - (absorbed**2).sum())
+        leaders, self.probe_of = _neighbourhoods(groups.data, self.rows, ranges)
+        self.probes = [Probe(row, self.seen) for row in leaders]
+
+    def weigh(self, shifts: Shifts) -> Shifts:
+        """Times the inverse of the noise's covariance: `dot(x, weigh(x))` is a chi-square."""
+        return self._pull_back(self._whiten(shifts))
+
+    def squares(self, slopes: Sequence[Float[np.ndarray, "n seen"]]) -> Float[np.ndarray, " n"]:
+        """The chi-square of shifts that are given once for each probe."""
+        total, absorbed = (
+            np.zeros(count := len(slopes[0])),
+            np.zeros((count, self._shared.shape[-1])),
+        )
+        for probe, own in enumerate(slopes):
+            weights, shared = (
+                part[self.probe_of == probe] for part in (self._weights, self._shared)
+            )
+            if weights.ndim == 2:
+                total += np.einsum("ns,ns,s->n", own, own, (weights**2).sum(axis=0))
+                absorbed += own @ np.einsum("ls,lsu->su", weights, shared)
+            else:
+                total += dot(own @ np.tensordot(weights, weights, ((0, 1), (0, 1))), own)
+                absorbed += own @ np.tensordot(weights, shared, ((0, 1), (0, 1)))
+        return total - dot(absorbed, absorbed)
+
+    def _whiten(self, shifts: Shifts) -> Shifts:
+        if self._weights.ndim == 2:
+            return shifts * self._weights
+        return (shifts.swapaxes(0, 1) @ self._weights.swapaxes(1, 2)).swapaxes(0, 1)
+
+    def _pull_back(self, white: Shifts) -> Shifts:
+        if self._shared.shape[-1]:
+            white = white - np.tensordot(np.tensordot(white, self._shared, 2), self._shared, (1, 2))
+        if self._weights.ndim == 2:
+            return white * self._weights
+        return (white.swapaxes(0, 1) @ self._weights).swapaxes(0, 1)
+
+
+class FirstOrder:
+    """For each of some faults, chi-square falls by `2 pull d - curvature d²` for a change `d`."""
+
+    def __init__(self, window: Window, slopes: Sequence[Float[np.ndarray, "faults seen"]]) -> None:
+        self.window, self._slopes = window, slopes
+        self.pull = self.products(window.residual)[0]
+        self.curvature = np.maximum(window.squares(slopes), 1e-100)
+
+    def shifts(self, faults: Int[np.ndarray, " n"]) -> Shifts:
+        """For a unit of each of these faults."""
+        return np.stack([own[faults] for own in self._slopes], axis=1)[:, self.window.probe_of]
+
+    def products(self, weighted: Shifts) -> Float[np.ndarray, "n faults"]:
+        """Of every fault's `shifts` with each of these."""
+        probe_of = self.window.probe_of
+        first, *others = (
+            weighted[:, probe_of == probe].sum(axis=1) @ own.T
+            for probe, own in enumerate(self._slopes)
+        )
+        return sum(others, start=first)
+
+
+def dot(these: np.ndarray, those: np.ndarray) -> Float[np.ndarray, " n"]:
+    """Entry by entry along the first axis, summed over the others."""
+    return (these * those).sum(axis=tuple(range(1, these.ndim)))
+
+
+def _neighbourhoods(
+    data: Whitened, rows: np.ndarray, ranges: np.ndarray
+) -> tuple[list[int], Int[np.ndarray, " rows"]]:
+    """Some rows that stand for all, and each row's place among those."""
+    places, leaders = np.arange(len(rows)), list[int]()
+    if len(rows) == 1 or not data.states.size:
+        return rows.tolist(), places
+    states, settings = data.states[data.state_of[rows]], data.inputs[rows] / ranges
+    left = np.argsort(np.nansum(abs(states), axis=1))
+    while len(left):
+        middle = left[len(left) // 2]
+        sums = abs(states[left]) + abs(states[middle]) + 1e-300
+        near = (2 * abs(states[left] - states[middle]) / sums).mean(axis=1) < _NEAR_STATE
+        near &= (abs(settings[left] - settings[middle]) < _NEAR_SETTING).all(axis=1)
+        near |= left == middle
+        places[left[near]], left = len(leaders), left[~near]
+        leaders.append(int(rows[middle]))
+    return leaders, places
