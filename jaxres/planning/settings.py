@@ -28,7 +28,8 @@ from jaxres.plant import Plant
 WIDTH = 32
 MOST_POINTS = 16
 _KEPT = 8
-_BATCH = 128  # small, as the last batch of each round is only partly filled
+# Small, as the last batch of each round is only partly filled. A power of two is slower.
+_BATCH = 136
 _DUPLICATES_A_CASE = 4  # more than this, and the neighbourhood is spent
 _MOST_SINGLE_MOVES = 96
 _COMPOUND_CHANCES = np.array([1.0, 1.0, 0.6, 0.3])  # that a move has a first change, a second...
