@@ -11,6 +11,7 @@ import numpy as np
 from jaxres.batching import Progress
 from jaxres.calibration import knobs as knob_sets
 from jaxres.calibration.fit import Fit, Linearisation, fit, telling_unknowns
+from jaxres.calibration.noise import Strays
 from jaxres.calibration.saving import save
 from jaxres.errors import InputError
 from jaxres.files import PathLike
@@ -78,20 +79,26 @@ def calibrate(
     read = np.flatnonzero(~np.isnan(rows.sensors).all(axis=1))
     if not len(read):
         raise InputError(f"{rows.source}: there is no reading of any of the model's sensors")
-    taken = read[np.linspace(0, len(read) - 1, min(len(read), _MOST_ROWS)).astype(int)]
+    strays = Strays(plant)
+    count = int(min(len(read), _MOST_ROWS, strays.most_rows))
+    taken = read[np.linspace(0, len(read) - 1, count).astype(int)]
     controls, faults = rows.controls[taken], rows.faults[taken]
 
     patterns = [parameters] if isinstance(parameters, str) else parameters
     names, knobs = knob_sets.choose(plant, patterns, spread)
     model = Linearisation(dataclasses.replace(plant, loadings=None), knobs)
-    found = fit(model, controls, faults, rows.sensors[taken], plant.noise, progress)
+
+    def strays_at(settings: np.ndarray) -> np.ndarray | None:
+        return strays.at(knobs.turned(plant.values, settings), controls, faults)
+
+    found = fit(model, controls, faults, rows.sensors[taken], plant.noise, strays_at, progress)
     unknowns = telling_unknowns(model, found, *_probes(plant, controls))
     values, push = jax.linearize(lambda turns: knobs.turned(plant.values, turns), found.settings)
     loadings = np.asarray(jax.vmap(push, in_axes=1, out_axes=1)(unknowns))
 
     counts = np.isfinite(found.residuals).sum(axis=0)
     # Noise that was measured too low raises false alarms, so it is taken one error higher.
-    noise = np.where(counts, found.noise * (1 + (2 * counts + 1) ** -0.5), plant.noise)
+    noise = np.where(counts, found.noise * (1 + (2 * found.readings + 1) ** -0.5), plant.noise)
     sensors = tuple(
         dataclasses.replace(sensor, noise=float(level))
         for sensor, level in zip(plant.sensors, noise, strict=True)

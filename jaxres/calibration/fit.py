@@ -1,7 +1,7 @@
 """Levenberg-Marquardt on the knobs, in turn with the sensors' noise."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -10,12 +10,11 @@ from jaxtyping import Array, Float
 
 from jaxres.batching import Kernel, Progress, pad
 from jaxres.calibration.knobs import Knobs
+from jaxres.calibration.noise import Covariances, estimate
 from jaxres.errors import ConvergenceError
 from jaxres.hydraulics import NetworkPlant
 
 _MOST_STEPS = 60
-_OUTLIER = 5.0  # standard deviations, past which a reading is left out
-_NOISE_PRIOR_READINGS = 5  # what the stated noise is worth
 _MOST_FORWARD_KNOBS = 128
 _UNKNOWNS_KEPT, _NEGLIGIBLE = 32, 0.03  # the latter in standard deviations of a reading
 
@@ -26,6 +25,7 @@ class Fit(NamedTuple):
     settings: Float[np.ndarray, " knobs"]
     root: Float[np.ndarray, "knobs knobs"]
     noise: Float[np.ndarray, " sensors"]
+    readings: Float[np.ndarray, " sensors"]  # how many each noise rests on
     residuals: Float[np.ndarray, "rows sensors"]
     first_residuals: Float[np.ndarray, "rows sensors"]
     outliers: int
@@ -75,40 +75,49 @@ def fit(
     faults: np.ndarray,
     readings: np.ndarray,
     stated_noise: np.ndarray,
+    strays_at: Callable[[np.ndarray], Covariances | None],
     progress: Progress | None,
 ) -> Fit:
-    """The most probable settings, and the Gaussian around them."""
+    """The most probable settings, and the Gaussian around them.
 
-    def evaluate(settings: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        residuals, normal, pull = np.empty(readings.shape), np.eye(model.count), -settings
+    `strays_at` gives, for some settings, the scatter in each row that is not the sensors' noise.
+    """
+
+    def residuals_at(settings: np.ndarray) -> np.ndarray:
+        return readings - np.vstack([at for _, at, _ in model.chunks(settings, controls, faults)])
+
+    def normal_equations(settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        normal, pull = np.eye(model.count), -settings
         for rows, predicted, slopes in model.chunks(settings, controls, faults):
-            residuals[rows] = readings[rows] - predicted
-            white = (slopes * weights[rows, :, None]).reshape(-1, model.count)
+            white = scatter.whiten(slopes, rows).reshape(-1, model.count)
+            misses = scatter.whiten(np.nan_to_num(readings[rows] - predicted)[..., None], rows)
             normal += white.T @ white
-            pull = pull + white.T @ np.nan_to_num(residuals[rows] * weights[rows]).ravel()
-        return residuals, normal, pull
+            pull = pull + white.T @ misses.ravel()
+        return normal, pull
 
     def cost(settings: np.ndarray, residuals: np.ndarray) -> float:
-        return float(settings @ settings + ((residuals * weights)[weights > 0] ** 2).sum())
+        return float(settings @ settings + (scatter.whiten(residuals[..., None]) ** 2).sum())
 
-    settings, noise, weights = np.zeros(model.count), stated_noise, 1 / stated_noise + 0 * readings
-    weights = np.nan_to_num(weights)
-    first = evaluate(settings, weights)[0]
+    settings, noise = np.zeros(model.count), stated_noise
+    first, strays = residuals_at(settings), strays_at(settings)
+    stale = strays is not None
     residuals, damping, used = first, 0.0, np.isfinite(first)
     if not used.any():
         raise ConvergenceError("the model gave no answer at any row of the log")
     for count in range(_MOST_STEPS):
         # While the fit is poor the noise is large, which keeps early steps from chasing detail.
-        before, (noise, kept) = noise, _noise_of(residuals, stated_noise, model.count)
-        weights = (kept & used) / noise
-        _, normal, pull = evaluate(settings, weights)
+        scatter = estimate(residuals, stated_noise, noise, model.count, strays)
+        before, noise, (normal, pull) = noise, scatter.noise, normal_equations(settings)
         if pull @ np.linalg.solve(normal, pull) < 0.05 and np.allclose(noise, before, rtol=0.01):
+            if stale:  # they are dear, so they are taken only at the start and near the end
+                strays, stale = strays_at(settings), False
+                continue
             root = np.linalg.inv(np.linalg.cholesky(normal)).T
-            residuals = np.where(kept, residuals, np.nan)
-            return Fit(settings, root, noise, residuals, first, int((used & ~kept).sum()))
+            residuals, outliers = np.where(scatter.kept, residuals, np.nan), used & ~scatter.kept
+            return Fit(settings, root, noise, scatter.readings, residuals, first, outliers.sum())
         for _ in range(8):
             trial = settings + np.linalg.solve(normal + damping * np.eye(model.count), pull)
-            tried = evaluate(trial, weights)[0]
+            tried = residuals_at(trial)
             if cost(trial, tried) <= cost(settings, residuals):
                 settings, residuals, damping = trial, np.where(used, tried, np.nan), damping / 10
                 break
@@ -119,19 +128,6 @@ def fit(
         f"the calibration did not settle in {_MOST_STEPS} steps: check that the log is healthy, "
         "and that its columns and units are the model's"
     )
-
-
-def _noise_of(
-    residuals: np.ndarray, stated: np.ndarray, knobs: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each sensor's noise, and which readings are not outliers."""
-    sizes = np.ma.masked_invalid(abs(residuals))
-    robust = np.maximum(1.4826 * np.ma.median(sizes, axis=0).filled(0), stated)
-    kept = (sizes <= _OUTLIER * robust).filled(False)
-    counts = kept.sum(axis=0)
-    freedom = counts * max(1 - knobs / max(counts.sum(), 1), 0.5) + _NOISE_PRIOR_READINGS
-    squares = (np.where(kept, residuals, 0) ** 2).sum(axis=0) + _NOISE_PRIOR_READINGS * stated**2
-    return np.sqrt(squares / freedom), kept
 
 
 def telling_unknowns(

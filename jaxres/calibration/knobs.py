@@ -28,7 +28,9 @@ class Knobs(eqx.Module):
     factor: Float[np.ndarray, " entries"]
     step: Float[np.ndarray, " entries"]
 
-    def turned(self, values: Array | np.ndarray, settings: Float[Array, " knobs"]) -> Array:
+    def turned(
+        self, values: Array | np.ndarray, settings: Float[Array | np.ndarray, " knobs"]
+    ) -> Array:
         """The parameters' values with the knobs at these settings."""
         none, turns = jnp.zeros(len(values)), jnp.asarray(settings)[self.knob]
         scales = jnp.exp(none.at[self.parameter].add(self.factor * turns))
