@@ -82,6 +82,13 @@ class Epanet:
     def setting(self, link: str) -> float:
         return en.getlinkvalue(self._project, self.links[link], en.SETTING)
 
+    def set_multiplier(self, factor: float) -> None:
+        en.setoption(self._project, en.DEMANDMULT, factor)
+
+    def damp(self, limit: float) -> None:
+        """The manual's DAMPLIMIT: past this accuracy, check PRVs and PSVs, and take short steps."""
+        en.setoption(self._project, en.DAMPLIMIT, limit)
+
     def set_emitter(self, node: str, coefficient: float) -> None:
         en.setnodevalue(self._project, self.nodes[node], en.EMITTER, coefficient)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -19,7 +20,7 @@ from jaxres.hydraulics.plant import Origin
 from jaxres.network.epanet import WaterNetwork, read_inp
 from jaxres.network.epanet.model import Pipe, Pump, Valve
 from jaxres.network.epanet.operation import Balance, Snapshot, snapshot_at
-from jaxres.network.epanet.sidecar import Sidecar, Uncertainty, is_sidecar
+from jaxres.network.epanet.sidecar import Sidecar, Uncertainty, is_sidecar, network_of
 from jaxres.network.model import reachable
 from jaxres.plant import Status
 from jaxres.schema import parse, read_toml
@@ -32,11 +33,12 @@ def load(path: Path, data: Mapping[str, Any], *, time: float | None = None) -> E
     inp, source = path, path
     if path.suffix.lower() == ".inp" and (beside := path.with_suffix(".toml")).is_file():
         content = read_toml(beside)
-        if is_sidecar(beside, content) and content.get("inp", path.name) == path.name:
+        named = network_of(beside, str(content.get("inp", path.name)))
+        if is_sidecar(beside, content) and os.path.realpath(named) == os.path.realpath(path):
             source, data = beside, content
     sidecar = parse(Sidecar, data, source)
     if path.suffix.lower() != ".inp":
-        inp = path.parent / sidecar.inp if sidecar.inp else path.with_suffix(".inp")
+        inp = network_of(path, sidecar.inp)
     time = sidecar.time if time is None else time
     if not (math.isfinite(time) and time >= 0):
         raise InputError(f"{path}: the snapshot's time must be zero or more seconds, not {time:g}")
@@ -64,7 +66,8 @@ def _mention_idle_pumps(network: WaterNetwork, snapshot: Snapshot) -> None:
             if fed & inlets and not fed & {*network.tanks, *network.reservoirs}:
                 message = (
                     f"{network.source}: pump {name} feeds a PRV at constant power. Here it always "
-                    "delivers that power; EPANET may leave it idle, and then gives other heads"
+                    "delivers that power; EPANET may leave it idle, and then gives other heads "
+                    "(DAMPLIMIT 0.1 in [OPTIONS] can prevent that)"
                 )
                 warnings.warn(message, InputWarning, stacklevel=4)
 

@@ -110,3 +110,11 @@ def test_a_sidecar_is_used_whichever_file_is_named(town, suffix, heading):
 def test_a_bad_sidecar_is_named(town, sidecar, message):
     with pytest.raises(InputError, match=f"town.toml: .*{re.escape(message)}"):
         jaxres.load(town(sidecar=sidecar))
+
+
+@pytest.mark.parametrize(("name", "line"), [("town.INP", ""), ("town.inp", "inp = './town.inp'")])
+def test_a_sidecar_is_found_however_the_network_is_spelt(town, name, line):
+    written = town(sidecar=f"{line}\nsensors.head_A = 0.1")
+    path = written.rename(written.with_name(name))
+    for model in (path, path.with_suffix(".toml")):
+        assert jaxres.load(model).sensor_names == ("head_A",)

@@ -65,4 +65,12 @@ def select(patterns: Iterable[str], known: Collection[str], place: str, noun: st
 def is_sidecar(path: Path, data: Mapping[str, Any]) -> bool:
     """Whether a TOML file names an `.inp`, or lies beside one and is no other kind of model."""
     other_kind = data.keys() & {"boundaries", "fmu", "modelica"}
-    return "inp" in data or (not other_kind and path.with_suffix(".inp").is_file())
+    return "inp" in data or (not other_kind and network_of(path, None).is_file())
+
+
+def network_of(path: Path, inp: str | None) -> Path:
+    """The `.inp` that a sidecar names, or else the one beside it, in either case of its suffix."""
+    if inp:
+        return path.parent / inp
+    usual, capitals = path.with_suffix(".inp"), path.with_suffix(".INP")
+    return capitals if capitals.is_file() and not usual.is_file() else usual
