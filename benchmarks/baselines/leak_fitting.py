@@ -19,6 +19,7 @@ from jaxres.network.epanet import read_inp
 SENSORS, ROWS = 30, 10
 NOISE = 0.02  # metres
 LEAK_FLOWS = (3.0, 20.0)  # cubic metres an hour
+LEVELS, DRIFT = (0.6, 1.3), 0.1  # of all demands, where those vary: between windows, and in one
 _LARGEST_LEAK = 50.0
 _SMALL_GAIN, _SMALL_SHARE = 0.2, 1e-3  # in chi-square: where jaxres's own fits stop
 _MOST_STEPS = 10
@@ -28,6 +29,7 @@ _MOST_STEPS = 10
 class Scenario:
     node: str
     readings: np.ndarray  # rows by sensors
+    multipliers: np.ndarray | None = None  # of all demands in each row, where that is logged
 
 
 class Town:
@@ -79,6 +81,23 @@ class Town:
                 found.append(Scenario(node, rows + rng.normal(0, NOISE, (ROWS, SENSORS))))
         return found
 
+    def varying_scenarios(self, count: int, seed: int) -> list[Scenario]:
+        """Each is a leak at a random junction, under logged demands that no two rows share."""
+        rng, found = np.random.default_rng(seed), []
+        with Epanet(self.path) as epanet:
+            for node in rng.choice(self.junctions, count).tolist():
+                multipliers = rng.uniform(*LEVELS) * np.linspace(1 - DRIFT, 1 + DRIFT, ROWS)
+                flow, rows = rng.uniform(*LEAK_FLOWS), []
+                for multiplier in multipliers:
+                    epanet.set_multiplier(multiplier)
+                    epanet.set_leak(node, flow)
+                    epanet.solve()
+                    rows.append(epanet.pressures(self.gauged))
+                epanet.set_leak(node, 0.0)
+                noise = rng.normal(0, NOISE, (ROWS, SENSORS))
+                found.append(Scenario(node, rows + noise, multipliers))
+        return found
+
     def distance(self, one: str, other: str) -> float:
         return float(self.distances[self.number[one], self.number[other]])
 
@@ -88,6 +107,8 @@ def as_rows(plant: EpanetPlant, scenario: Scenario) -> Rows:
         np.broadcast_to(vector, (ROWS, len(vector)))
         for vector in (plant.control_vector(), plant.fault_vector())
     )
+    if scenario.multipliers is not None:
+        controls = np.array([plant.control_vector({"multiplier": m}) for m in scenario.multipliers])
     return Rows(np.arange(ROWS, dtype=float), controls, faults, scenario.readings)
 
 
@@ -121,6 +142,42 @@ class EpanetFitter:
             ).fun
 
         return sorted(self._town.junctions, key=least_misfit)
+
+    def rank_row_by_row(self, scenario: Scenario) -> list[str]:
+        """The same where demands vary. All junctions step together, for the nearest warm starts."""
+        nodes, count = self._town.junctions, len(self._town.junctions)
+
+        def shifts(chosen: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+            rows = []
+            for multiplier in scenario.multipliers:
+                self._epanet.set_multiplier(multiplier)
+                rows.append(
+                    [self._shift(nodes[at], q) for at, q in zip(chosen, sizes, strict=True)]
+                )
+            self._epanet.set_multiplier(1.0)
+            return np.hstack(rows) / np.sqrt(ROWS)
+
+        healthy = shifts(np.zeros(1, int), np.zeros(1))
+        seen = (scenario.readings - self._healthy).ravel() / NOISE - healthy[0]
+        size, shift = np.full(count, self._first_size), np.array([*self._first.values()])
+        shift = np.tile(shift, ROWS) / np.sqrt(ROWS)
+        slope, going = shift / self._first_size, np.ones(count, bool)
+        for taken in range(_MOST_STEPS):
+            residual = seen - shift
+            free = size + (slope * residual).sum(axis=1) / ((slope**2).sum(axis=1) + 1e-300)
+            step, misfit = np.clip(free, 0, _LARGEST_LEAK) - size, (residual**2).sum(axis=1)
+            promised = ((residual - step[:, None] * slope) ** 2).sum(axis=1)
+            going &= step != 0
+            if taken:
+                going &= misfit - promised > _SMALL_GAIN + _SMALL_SHARE * misfit
+            if not len(at := np.flatnonzero(going)):
+                break
+            size[at] += step[at]
+            moved = shifts(at, size[at]) - healthy
+            # The shared first secant belongs to other demands, so the next goes through no leak.
+            run = step[at] if taken else np.where(size[at] > 0, size[at], np.inf)
+            slope[at], shift[at] = (moved - shift[at] * bool(taken)) / run[:, None], moved
+        return [nodes[at] for at in np.argsort(promised, kind="stable")]
 
     def _seen(self, scenario: Scenario) -> np.ndarray:
         return (scenario.readings.mean(axis=0) - self._healthy) * np.sqrt(ROWS) / NOISE
