@@ -73,6 +73,18 @@ def test_a_long_function_is_shared_among_loops(monkeypatch):
     np.testing.assert_allclose(fused(drawn, 0, *given), expected, rtol=1e-3, atol=1e-3)
 
 
+def early_flags(_, varying, shared):
+    flags = (varying > shared) & (varying < 1)
+    return jnp.where(flags, long_chain(8, varying, shared), 2 * varying)
+
+
+def test_a_flag_reaches_a_later_loop(monkeypatch):
+    monkeypatch.setattr(program, "_MOST_OPERATIONS", 250)
+    given = tables(0)
+    assert loops_in(lambda *given: fused(early_flags, None, *given), *given) >= 2
+    np.testing.assert_allclose(fused(early_flags, None, *given), early_flags(None, *given))
+
+
 def long_chain(steps, varying, shared):
     for _ in range(steps):
         varying = varying * jnp.tanh(varying) + shared

@@ -13,6 +13,8 @@ import numpy as np
 from jaxres.fusion.program import Loop, Program, is_worked_out
 from jaxres.fusion.terms import COMPARISONS, Term, Value
 
+_list = ", ".join
+
 
 def module(
     program: Program, shapes: Sequence[tuple[int, ...]], dtype: np.dtype, *, marked: bool
@@ -47,11 +49,9 @@ class _Writer:
     def _table(self, rows: int, cases: int) -> str:
         return f"tensor<{rows}x{cases}x{self._real}>"
 
-    def _element(self, value: Value) -> str:
-        return self._real if _is_number(value) else "i1"
-
-    def _row(self, value: Value, axes: str = "1x") -> str:
-        return f"tensor<{axes}{self._cases}x{self._element(value)}>"
+    def _row(self, value: Value) -> str:
+        is_flag = isinstance(value, Term) and value.is_flag
+        return f"tensor<1x{self._cases}x{'i1' if is_flag else self._real}>"
 
     def _add(self, operation: str) -> str:
         self._lines.append(f"%v{len(self._lines)} = {operation}")
@@ -80,7 +80,7 @@ class _Writer:
         stored = [names[value] for value in loop.leaving]
         if self._marked:
             self._lines.append(
-                f'"mhlo.return"({self._sums(stored, loop.leaving)}) : ({results}) -> ()'
+                f'"mhlo.return"({self._sums(stored)}) : ({results}) -> ()'
             )
             self._lines.append(f"}}) : ({_list(passed.values())}) -> ({results})")
             stored = [f"{fusion}#{at}" for at in range(len(stored))]
@@ -111,33 +111,21 @@ class _Writer:
             return f"stablehlo.compare {term.operation}, {operands} : {signature}"
         return f'"stablehlo.{term.operation}"({operands}) : {signature}'
 
-    def _sums(self, names: list[str], values: Sequence[Value]) -> str:
+    def _sums(self, names: list[str]) -> str:
         """The same rows, as the results of one reduction."""
-        rows, deep = [self._row(v) for v in values], [self._row(v, "1x1x") for v in values]
+        scalar, row = f"tensor<{self._real}>", self._table(1, self._cases)
+        deep, count = f"tensor<1x1x{self._cases}x{self._real}>", len(names)
         stacked = [
-            self._add(f"stablehlo.broadcast_in_dim {name}, dims = [1, 2] : ({row}) -> {kind}")
-            for name, row, kind in zip(names, rows, deep, strict=True)
+            self._add(f"stablehlo.broadcast_in_dim {name}, dims = [1, 2] : ({row}) -> {deep}")
+            for name in names
         ]
-        zero, false = (
-            self._constant(-0.0),
-            self._add("stablehlo.constant dense<false> : tensor<i1>"),
-        )
-        scalars = [f"tensor<{self._element(value)}>" for value in values]
-        places, sums = range(len(values)), f"%sums{len(self._lines)}"
-        operands = _list(stacked + [zero if _is_number(value) else false for value in values])
-        pairs = _list(f"%{side}{at}: {scalars[at]}" for side in "ab" for at in places)
+        operands, sums = _list(stacked + count * [self._constant(-0.0)]), f"%sums{len(self._lines)}"
+        pairs = _list(f"%{side}{at}: {scalar}" for side in "ab" for at in range(count))
         self._lines += [
-            f'{sums}:{len(values)} = "stablehlo.reduce"({operands}) '
+            f'{sums}:{count} = "stablehlo.reduce"({operands}) '
             f"<{{dimensions = array<i64: 0>}}> ({{ ^bb0({pairs}):",
-            *(f"%s{at} = stablehlo.add %a{at}, %b{at} : {scalars[at]}" for at in places),
-            f"stablehlo.return {_list(f'%s{at}' for at in places)} : {_list(scalars)}",
-            f"}}) : ({_list(deep + scalars)}) -> ({_list(rows)})",
+            *(f"%s{at} = stablehlo.add %a{at}, %b{at} : {scalar}" for at in range(count)),
+            f"stablehlo.return {_list(f'%s{at}' for at in range(count))} : {_list(count * [scalar])}",
+            f"}}) : ({_list(count * [deep] + count * [scalar])}) -> ({_list(count * [row])})",
         ]
-        return _list(f"{sums}#{at}" for at in places)
-
-
-_list = ", ".join
-
-
-def _is_number(value: Value) -> bool:
-    return not (isinstance(value, Term) and value.is_flag)
+        return _list(f"{sums}#{at}" for at in range(count))

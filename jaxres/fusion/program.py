@@ -21,7 +21,7 @@ class Program:
 
     def __init__(self, results: Sequence[Value]) -> None:
         self.results = results
-        self.terms = [term for term in needed_for(results) if is_worked_out(term)]
+        self.terms = needed_for(results, is_worked_out)
 
     def __repr__(self) -> str:
         return f"<{len(self.terms)} terms>"
@@ -49,14 +49,18 @@ def is_worked_out(value: Value) -> bool:
 
 
 def _share_out(terms: list[Term], results: Sequence[Value], count: int) -> list[Loop]:
+    """Loops over equal stretches of the terms, planned from the last one back."""
     loops: list[Loop] = []
-    wanted = set(results)
+    wanted, flags = set(results), {term for term in terms if term.is_flag}
     passed_on = list(dict.fromkeys(value for value in results if not is_worked_out(value)))
     for end, start in itertools.pairwise(len(terms) * at // count for at in range(count, -1, -1)):
-        own = terms[start:end]
+        leaving = [*(term for term in terms[start:end] if term in wanted), *passed_on]
+        if not leaving:
+            continue
+        # A flag is worked out anew in each loop that reads it: XLA aborts on one that is passed in.
+        own = needed_for(leaving, (flags | set(terms[start:end])).__contains__)
         read = dict.fromkeys([*(value for term in own for value in term.operands), *passed_on])
         made = set(own)
-        entering = [value for value in read if value not in made]
-        loops.append(Loop(entering, own, [*(term for term in own if term in wanted), *passed_on]))
-        wanted, passed_on = wanted | set(entering), []
+        loops.append(Loop([value for value in read if value not in made], own, leaving))
+        wanted, passed_on = wanted | set(loops[-1].entering), []
     return loops[::-1]

@@ -1,7 +1,7 @@
 """One case's arithmetic as a list of scalar operations, with what is known worked out at once."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 COMPARISONS = frozenset({"LT", "LE", "GT", "GE", "EQ", "NE"})
 _LOGIC = frozenset({"and", "or", "not"})
@@ -114,13 +114,13 @@ def _rank(value: Value) -> int:
     return value.number if isinstance(value, Term) else -1
 
 
-def needed_for(results: Iterable[Value]) -> list[Term]:
-    """The terms that some results rest on, in the order that they were made."""
+def needed_for(results: Iterable[Value], within: Callable[[Term], bool]) -> list[Term]:
+    """The terms `within` some set that the results rest on, in the order that they were made."""
     found: set[Term] = set()
     waiting = list(results)
     while waiting:
         value = waiting.pop()
-        if isinstance(value, Term) and value not in found:
+        if isinstance(value, Term) and value not in found and within(value):
             found.add(value)
             waiting += value.operands
     return sorted(found, key=_rank)
