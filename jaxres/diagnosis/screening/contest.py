@@ -17,7 +17,7 @@ PerFault = Float[np.ndarray, " faults"]
 Places = Int[np.ndarray, " n"]
 """Some of a contest's candidates."""
 
-_WORTH_SOLVING = np.log(0.005)  # the probability that a candidate might have
+_WORTH_SOLVING = np.log(0.01)  # a probability that a candidate has, or that it may be denied
 _FEWEST_SOLVED = 12  # where a fault is likely, since a close rival may bend in a way of its own
 _PUZZLING = 1e-3  # the chance of a misfit past which the search goes on, however poor its hopes
 _KNOTS_IN_AN_OCTAVE = 8  # sizes are rounded to these, so that windows ask the same questions
@@ -76,7 +76,7 @@ class Contest:
     def wanted(self, most: int) -> Places:
         """The candidates that are not settled and might matter, the most promising first."""
         short, fresh = _WORTH_SOLVING - self.log_probabilities(), np.isnan(self.tried)
-        worthy = ~self._settled & (short < self._doubt)
+        worthy = ~self._settled & ((short < 0) | (self._doubt > np.logaddexp(short, 0)))
         if self.window.misfit - 2 * self.gain.max() > self._limit:
             worthy |= fresh
         if (lacking := _FEWEST_SOLVED - np.count_nonzero(~fresh)) > 0 and short.min() < 0:

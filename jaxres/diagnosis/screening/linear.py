@@ -95,6 +95,8 @@ class FirstOrder:
     def products(self, weighted: Shifts) -> Float[np.ndarray, "n faults"]:
         """Of every fault's `shifts` with each of these."""
         probe_of = self.window.probe_of
+        if len(probe_of) == 1:
+            return weighted[:, 0] @ self._slopes[0].T
         first, *others = (
             weighted[:, probe_of == probe].sum(axis=1) @ own.T
             for probe, own in enumerate(self._slopes)
@@ -104,7 +106,7 @@ class FirstOrder:
 
 def dot(these: np.ndarray, those: np.ndarray) -> Float[np.ndarray, " n"]:
     """Entry by entry along the first axis, summed over the others."""
-    return (these * those).sum(axis=tuple(range(1, these.ndim)))
+    return np.einsum("ij,ij->i" if these.ndim == 2 else "ijk,ijk->i", these, those)
 
 
 def _neighbourhoods(

@@ -17,7 +17,7 @@ from jaxres.diagnosis.screening.handover import Fitted, as_fitted, contenders, j
 from jaxres.diagnosis.screening.linear import FirstOrder, Window
 from jaxres.plant import bounds
 
-_WAVES = (2, 16, 32, 32, 32, 16)  # the most candidates that a window solves in each
+_WAVES = (2, 20, 48, 32, 26)  # the most candidates that a window solves in each
 _VALUES_IN_A_BATCH, _LANES_FOR_A_CORE = 8_000_000, 16
 _VALUES_IN_A_CONTEST = 12  # for each fault
 _NEARLY_ALL = 0.9  # of a valve's travel
@@ -93,7 +93,8 @@ class _Screen:
             return Shortlist(curved, np.zeros((len(windows), 0)))
 
         # Many probes have the very same slopes, which are narrowed only once.
-        narrowed = {key: own[field.faults] for key, own in {id(s): s for s in slopes}.items()}
+        distinct = {id(own): own for own in slopes}
+        narrowed = {key: np.asfortranarray(own[field.faults]) for key, own in distinct.items()}
         in_order = (narrowed[id(own)] for own in slopes)
         going = contests = [Contest(linear, field) for linear in _linearise(windows, in_order)]
         for most in _WAVES:
