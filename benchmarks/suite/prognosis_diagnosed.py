@@ -54,7 +54,7 @@ def run(options: Options) -> Section:
         f"fault's time to reach {_THRESHOLD} is predicted halfway from its onset, and scored on "
         "the true leak's even where a look-alike is the likeliest. The exponential leak "
         "is hidden by the noise until about ten windows before then. The priors were chosen with "
-        "these missions in view.",
+        "these missions in view, on other seeds.",
         every,
         [Table("Each mission", (*header, "true leak is the likeliest (%)"), rows)],
     )

@@ -12,6 +12,8 @@ _OUTLIER_DEVIATIONS = 4.5
 _STEP_DEVIATIONS = 5.0
 _MAD_TO_STD = 1.4826
 _REPAIR_SHARE = 0.7  # a step that undoes this much of the growth starts a new life
+_FEWEST_DETECTED = 4
+_CLEARANCE = 3.0  # of a detection limit, in usual changes from one reading to the next
 
 
 class Cleaned(NamedTuple):
@@ -30,6 +32,30 @@ class Cleaned(NamedTuple):
     def first(self) -> np.ndarray:
         """The level at which each series began, before any step."""
         return self.readings.value[:, 0] - self.shift[:, 0]
+
+
+def detected(row: Readings) -> Readings:
+    """One series without the readings that only say "too small to detect".
+
+    Those repeat one value exactly, often zero, and the real ones begin well clear of it. The first
+    stays, as the origin, where the series has grown fast enough to have come from it unseen.
+    """
+    time, value = row.time[0], row.value[0]
+    if (
+        len(value) < _FEWEST_POINTS
+        or not value[0] == value[1] == value[2]
+        or row.variance[0, 0] > 0
+    ):
+        return row
+    real = value != value[0]
+    if not real[-_FEWEST_DETECTED:].all():
+        return row
+    when, size = time[real], np.abs(value[real] - value[0])
+    if not 0 < _CLEARANCE * np.median(np.abs(np.diff(size))) < size.min():
+        return row
+    rate = (size[-1] - size[0]) / (when[-1] - when[0])
+    real[0] = size[-1] > 1.5 * size[0] and rate * (when[0] - time[0]) > size[0]
+    return row.columns(real)
 
 
 def clean(readings: Readings) -> Cleaned:

@@ -5,7 +5,7 @@ onset and the others the law's parameters. Arrays of points have the coordinates
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,9 +19,9 @@ from jaxres.prognostics.laws import GrowthLaw
 
 _ALREADY_GROWING = 0.4  # the prior probability that the onset is no later than the first reading
 # One search starts in each of these ranges of the onset's quantile.
-_ONSET_RANGES = ((0.0, _ALREADY_GROWING), (_ALREADY_GROWING, 0.65), (0.65, 1.0))
-_TRIALS = 16
-_ITERATIONS = 7
+_ONSET_RANGES = ((0.0, _ALREADY_GROWING), (_ALREADY_GROWING, 1.0))
+_TRIALS = 16  # for each start, in each of the two rounds
+_ITERATIONS = 4  # in each round
 _NUDGE = 2e-3
 
 
@@ -52,28 +52,28 @@ def duration(law: GrowthLaw, quantile: Array) -> Array:
     return jnp.where(quantile < _ALREADY_GROWING, before, inside)
 
 
-def growth(law: GrowthLaw, shape: Array, time: Array | float, ends: Array) -> Array:
-    """A law's growth at scaled times: 0 at time 0, and 1 at time 1. `shape` holds quantiles."""
-    lasted = duration(law, shape[0])
+def growth(law: GrowthLaw, shape: Array, ends: Array) -> Callable[[Array], Array]:
+    """A law's growth as a function of scaled time: 0 at 0, and 1 at 1. `shape` holds quantiles."""
+    pace = 1 / duration(law, shape[0])
 
-    def curve(at: Array | float) -> Array:
-        age = jnp.maximum(1 + (at - 1) * (1 / lasted), 0)
-        return law.curve(age, list(shape[1:]), ends)
+    def curve(time: Array | float) -> Array:
+        return law.curve(jnp.maximum(1 + (time - 1) * pace, 0), list(shape[1:]), ends)
 
     if law.normalised:
-        return curve(time)
-    first, last = curve(0.0), curve(1.0)
-    return (curve(time) - first) * (1 / (last - first))
+        return curve
+    first = curve(0.0)
+    scale = 1 / (curve(1.0) - first)
+    return lambda time: (curve(time) - first) * scale
 
 
 def growths(
     laws: Sequence[GrowthLaw], points: Float[Array, "coordinates laws draws"], series: Scaled
 ) -> Float[Array, "laws draws points"]:
     """Each law's curves at the series' times."""
-    branches = [functools.partial(growth, law) for law in laws]
+    branches = [lambda shape, law=law: growth(law, shape, series.ends)(series.time) for law in laws]
 
     def of_law(case: tuple[Array, Array]) -> Array:
-        return jax.lax.switch(case[0], branches, case[1][..., None], series.time, series.ends)
+        return jax.lax.switch(case[0], branches, case[1][..., None])
 
     # A loop, because XLA does not vectorise what it fuses into a concatenation.
     cases = jnp.arange(len(laws)), jnp.swapaxes(quantiles(points), 0, 1)
@@ -135,15 +135,24 @@ def _cost(series: Scaled, points: Array, residuals: Array) -> tuple[Array, Array
     return jnp.where(jnp.isnan(cost), jnp.inf, cost), series.freedom / squares
 
 
-def _first_guesses(laws: Sequence[GrowthLaw], series: Scaled, size: int) -> Array:
-    cube = np.tile(halton(_TRIALS, size)[:, None], (1, len(_ONSET_RANGES), 1))
+def _starts(laws: Sequence[GrowthLaw], series: Scaled, found: Modes, again: Array) -> Array:
+    """The best of a few trials in each range of onsets.
+
+    A sharp onset is easily missed. So when searching `again`, every law tries the onset that has
+    fitted best under any of them, in place of its own worst start.
+    """
+    size, _, starts = found.point.shape
+    spread = halton(starts * _TRIALS, size).reshape(size, starts, _TRIALS)
     for index, (low, high) in enumerate(_ONSET_RANGES):
-        cube[0, index] = low + (high - low) * cube[0, index]
-    trials = jnp.broadcast_to(ndtri(cube)[:, None], (size, len(laws), *cube.shape[1:]))
-    flat = trials.reshape(size, len(laws), -1)
-    cost, _ = _cost(series, flat, _residuals(laws, flat, series))
-    best = cost.reshape(trials.shape[1:]).argmin(axis=-1)
-    return jnp.take_along_axis(trials, best[None, ..., None], axis=-1)[..., 0]
+        spread[0, index] = low + (high - low) * spread[0, index]
+    trials = jnp.asarray(ndtri(spread).reshape(size, 1, -1))
+    onset = found.point[0].ravel()[found.cost.argmin()]
+    trials = trials.at[0].set(jnp.where(again, onset, trials[0])).repeat(len(laws), axis=1)
+    cost, _ = _cost(series, trials, _residuals(laws, trials, series))
+    in_range = cost.reshape(-1, starts, _TRIALS).argmin(axis=-1) + _TRIALS * np.arange(starts)
+    best = jnp.where(again, cost.argmin(axis=-1, keepdims=True), in_range)
+    kept = again & (np.arange(starts) != found.cost.argmax(axis=-1, keepdims=True))
+    return jnp.where(kept, found.point, jnp.take_along_axis(trials, best[None], axis=-1))
 
 
 def find_modes(laws: Sequence[GrowthLaw], series: Scaled) -> Modes:
@@ -172,7 +181,15 @@ def find_modes(laws: Sequence[GrowthLaw], series: Scaled) -> Modes:
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), tried, best)
         return best, jnp.where(better, jnp.minimum(2 * reach, 1), reach / 4)
 
-    point = _first_guesses(laws, series, size)
-    ones = jnp.ones(point.shape[1:])
-    unexamined = Modes(point, jnp.zeros((size, *point.shape)), 0 * point, jnp.inf * ones)
-    return jax.lax.fori_loop(0, _ITERATIONS, improve, (unexamined, ones))[0]
+    ones = jnp.ones((len(laws), len(_ONSET_RANGES)))
+    zeros = jnp.zeros((size, *ones.shape))
+    unexamined = Modes(zeros, jnp.zeros((size, *zeros.shape)), zeros, jnp.inf * ones)
+
+    def search(turn: Array, found: Modes) -> Modes:
+        start = _starts(laws, series, found, turn > 0)
+        kept = (turn > 0) & (start == found.point).all(axis=0)
+        fresh = unexamined._replace(point=start)
+        found = jax.tree.map(functools.partial(jnp.where, kept), found, fresh)
+        return jax.lax.fori_loop(0, _ITERATIONS, improve, (found, ones))[0]
+
+    return jax.lax.fori_loop(0, 2, search, unexamined)

@@ -3,21 +3,22 @@
 import dataclasses
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import chain
 from typing import Literal
 
 import numpy as np
 
-from jaxres.batching import Progress
+from jaxres.batching import Progress, side_by_side
 from jaxres.errors import InputError, suggest
 from jaxres.prognostics import growth, narmax
-from jaxres.prognostics.cleaning import Cleaned, clean
+from jaxres.prognostics.cleaning import Cleaned, clean, detected
 from jaxres.prognostics.forecasts import DRAWS, Forecast, TabulatedForecast
 from jaxres.prognostics.laws import DEFAULT_LAWS, GrowthLaw
 from jaxres.prognostics.online import History
 from jaxres.prognostics.series import Readings, Series, condense
 
 FEWEST_READINGS = 4
-_CLEANED_AT_ONCE = 2**16  # readings; it bounds the memory of the running medians
+_CLEANED_AT_ONCE = 2**14  # readings; it bounds the memory of the running medians
 
 Model = Literal["growth", "narmax"]
 _POINTS = {"growth": growth.POINTS, "narmax": narmax.POINTS}
@@ -53,14 +54,13 @@ def forecast_all(
 ) -> list[Forecast | None]:
     """A forecast for each series that has a reading."""
     _check(bounds, model, laws)
-    rows = [series.readings() for series in fleet]
+    given = [series.readings() for series in fleet]
+    rows = [detected(row) for row in given]
     by_length = defaultdict(list)
     for index, row in enumerate(rows):
         by_length[row.time.size].append(index)
 
     results: list[Forecast | None] = [None] * len(fleet)
-    notes: dict[int, tuple[str, ...]] = {}
-    firsts: dict[int, float] = {}
     blocks = []
     for length, members in by_length.items():
         if length < FEWEST_READINGS:
@@ -68,22 +68,30 @@ def forecast_all(
                 results[index] = _held(rows[index])
             continue
         size = max(_CLEANED_AT_ONCE // length, 1)
-        for at in range(0, len(members), size):
-            block = members[at : at + size]
-            cleaned = clean(_stacked([rows[index] for index in block]))
-            notes |= zip(block, _remarks(cleaned), strict=True)
-            firsts |= zip(block, cleaned.first.tolist(), strict=True)
-            blocks.append(condense(cleaned.readings, _POINTS[model]))
+        blocks += [members[at : at + size] for at in range(0, len(members), size)]
+
+    def prepare(block: Sequence[int]) -> tuple[Readings, list[tuple[float, tuple[str, ...]]]]:
+        cleaned = clean(_stacked([rows[index] for index in block]))
+        facts = list(zip(cleaned.first.tolist(), _remarks(cleaned), strict=True))
+        return condense(cleaned.readings, _POINTS[model]), facts
+
     if blocks:
-        readings = _stacked(blocks)
+        condensed, facts = zip(*side_by_side(prepare, blocks), strict=True)
+        readings = _stacked(condensed)
         if model == "narmax":
             fitted = narmax.fit(readings, progress)
         else:
             fitted = growth.fit(readings, tuple(laws), progress)
-        for index, found in zip(notes, fitted, strict=True):
+        for index, found, (first, notes) in zip(chain(*blocks), fitted, chain(*facts), strict=True):
             one = fleet[index]
-            first = firsts[index] - (one.shift if isinstance(one, History) else 0)
-            results[index] = dataclasses.replace(found, first=first, notes=notes[index])
+            if rows[index] is not given[index]:
+                first = float(given[index].value[0, 0])
+                notes = (
+                    f"readings of exactly {first:.12g} are taken as too small to detect",
+                    *notes,
+                )
+            first -= one.shift if isinstance(one, History) else 0
+            results[index] = dataclasses.replace(found, first=first, notes=notes)
     return [
         dataclasses.replace(found, bounds=limits) if found and limits else found
         for found, limits in zip(results, bounds, strict=True)

@@ -30,6 +30,7 @@ class GrowthLaw:
 
     Where the curve depends on its age, not only on its level, `predates` lets the onset lie before
     the first reading. A `normalised` curve is known to run from 0 to 1 over that age.
+    `if_wandering` multiplies the weight for a series whose level takes a random walk.
     """
 
     name: str
@@ -38,6 +39,7 @@ class GrowthLaw:
     weight: float
     predates: bool = False
     normalised: bool = False
+    if_wandering: float = 1.0
 
 
 def _through(quantile: Array, points: Mapping[float, float]) -> Array:
@@ -58,14 +60,14 @@ def _linear(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
 
 def _exponential(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
     """The rate has grown by `bend` e-folds since the onset; a negative bend levels off."""
-    prior = {0: -10, 0.04: -2.5, 0.08: -0.5, 0.1: 0.08, 0.45: 0.55, 0.8: 2.2, 0.95: 7, 1: 20}
+    prior = {0: -10, 0.03: -2.5, 0.09: -0.4, 0.1: 0.1, 0.63: 0.85, 0.88: 2.2, 0.97: 7, 1: 20}
     bend = _through(quantiles[0], prior)
     bend = jnp.where(jnp.abs(bend) < 1e-6, 1e-6, bend)
     return jnp.expm1(jnp.minimum(bend * age, 60)) / bend
 
 
 def _power(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
-    prior = {0: 0.25, 0.22: 0.75, 0.25: 1.35, 0.8: 2.6, 1: 5}
+    prior = {0: 0.25, 0.13: 0.75, 0.15: 1.25, 0.85: 2.9, 1: 5}
     return _power_of(age, _through(quantiles[0], prior))
 
 
@@ -76,9 +78,9 @@ def _logarithmic(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
 
 def _runaway(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
     """The rate is a power above 1 of the distance from an unknown origin, as in Paris's law."""
-    bend = _through(quantiles[0], {0: 0.2, 0.45: 1, 0.85: 3, 1: 7})
-    order = 1.2 + 1.3 * quantiles[1]
-    spent = 1 - jnp.exp(-bend * (order - 1) / order)  # of the time until the growth is unbounded
+    # The share that has passed of the time from the onset until the growth is unbounded.
+    spent = _through(quantiles[0], {0: 0.08, 0.2: 0.19, 0.85: 0.43, 0.95: 0.65, 1: 0.98})
+    order = _through(quantiles[1], {0: 1.25, 0.75: 2, 1: 2.6})
     return _power_of(1 - spent * age, 1 / (1 - order))
 
 
@@ -89,14 +91,39 @@ def _two_stage(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
     return (1 - late) * jnp.minimum(age, knee) + late * jnp.maximum(age - knee, 0)
 
 
+def _two_term(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+    """Steady wear plus a power of the age: running in if that is below 1, else wearing out."""
+    share = 0.05 + 0.7 * quantiles[0]
+    power = jnp.where(quantiles[1] < 0.2, 0.35 + 1.5 * quantiles[1], 1.5 + 2.5 * quantiles[1])
+    return (1 - share) * age + share * _power_of(age, power)
+
+
+def _incubation(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+    """A rate that builds up and then stays steady, as in erosion by cavitation."""
+    steepness, middle = 2.5 * _power_of(jnp.array(5.0), quantiles[0]), 0.1 + 0.7 * quantiles[1]
+    past = steepness * (age - middle)
+    return jnp.maximum(past, 0) + jnp.log(1 + jnp.exp(-jnp.abs(past)))
+
+
+def _logistic(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+    """An S, whose steepest point is near or past. Long before it, this is an exponential."""
+    steepness, past = 2 * _power_of(jnp.array(6.0), quantiles[0]), 4 * quantiles[1] - 1.5
+    return 1 / (1 + jnp.exp(steepness * (1 - age) - past))
+
+
 # A straight line needs little prior weight: with no parameter to pay for, it wins when it is right.
+# The last four can mimic the others' beginnings, so they too must earn their place from the data.
+# A random walk with a steady drift is the usual model of rough wear, and hides a gentle bend.
 DEFAULT_LAWS = (
-    GrowthLaw("linear", _linear, 0, 0.04),
-    GrowthLaw("exponential", _exponential, 1, 0.46),
+    GrowthLaw("linear", _linear, 0, 0.025, if_wandering=50),
+    GrowthLaw("exponential", _exponential, 1, 0.34),
     GrowthLaw("power", _power, 1, 0.19, predates=True),
-    GrowthLaw("logarithmic", _logarithmic, 1, 0.07),
-    GrowthLaw("runaway", _runaway, 2, 0.2),
-    GrowthLaw("two-stage", _two_stage, 2, 0.04),
+    GrowthLaw("logarithmic", _logarithmic, 1, 0.02),
+    GrowthLaw("runaway", _runaway, 2, 0.325),
+    GrowthLaw("two-stage", _two_stage, 2, 0.025),
+    GrowthLaw("two-term", _two_term, 2, 0.035),
+    GrowthLaw("incubation", _incubation, 2, 0.025),
+    GrowthLaw("logistic", _logistic, 2, 0.015),
 )
 
 # The levels at which a rate law is tabulated, as multiples of the growth seen so far.

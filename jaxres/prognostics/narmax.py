@@ -1,5 +1,9 @@
-"""The paper's model: a polynomial in past values, chosen by sysidentpy and rolled out in JAX."""
+"""The paper's model: a polynomial in past values plus a moving average of past errors.
 
+sysidentpy chooses the polynomial's terms, and JAX rolls the draws forward.
+"""
+
+import itertools
 import warnings
 
 import jax
@@ -14,9 +18,13 @@ from jaxres.prognostics.series import Readings
 POINTS = 200
 # Each term is a product of two of (1, the last value, the one before).
 _TERMS = ((0, 0), (1, 0), (2, 0), (1, 1), (2, 1), (2, 2))
+# The weights of the last two errors. Made from reflection coefficients, each pair is invertible.
+_REFLECTIONS = (0.0, -0.3, -0.55, -0.75, -0.9, -0.97, 0.3, 0.55, 0.75, 0.9)
+_AVERAGES = [(a * (1 + b), b) for a, b in itertools.product(_REFLECTIONS, (0.0, -0.4, 0.4, 0.8))]
 _STEPS = 2048
 _KEPT_STEPS = np.unique(np.geomspace(1, _STEPS, 192).round().astype(int))
 _FEWEST_AFTER_ONSET = 8
+_FEWEST_TO_AVERAGE = 20  # with fewer readings, a moving average fits their chance errors
 _LARGEST = 1e6  # in ranges of the series: polynomials run away
 
 
@@ -60,36 +68,58 @@ def identify(value: np.ndarray) -> Float[np.ndarray, " terms"]:
     return coefficients
 
 
-def _draw_coefficients(value: np.ndarray) -> tuple[np.ndarray, float]:
-    """Coefficients (terms, draws) spread by their least-squares error, and the residuals' size."""
-    best = identify(value)
+def draw_model(value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """What `roll_out` needs of one series, by least prediction error.
+
+    Noise in the readings biases a plain autoregression, and the moving average takes it up. Each
+    of its weights must pay for itself, by the Bayesian information criterion.
+    """
+    from scipy.signal import lfilter
+
+    chosen = identify(value) != 0
     factors = (np.ones(len(value) - 2), value[1:-1], value[:-2])
-    regressors = np.stack([factors[i] * factors[j] for i, j in _TERMS], axis=1)
-    misses = value[2:] - regressors @ best
-    noise = float(np.sqrt(misses @ misses / max(len(misses) - np.count_nonzero(best), 1)))
-    shocks = noise * np.random.default_rng(0).standard_normal((len(misses), DRAWS))
-    return best[:, None] + np.linalg.pinv(regressors * (best != 0), rcond=1e-8) @ shocks, noise
+    regressors = np.stack([factors[i] * factors[j] for i, j in _TERMS], axis=1) * chosen
+    rows = len(regressors)
+    fits = []
+    for average in _AVERAGES if len(value) >= _FEWEST_TO_AVERAGE else _AVERAGES[:1]:
+        filtered, wanted = (lfilter([1], [1, *average], x, axis=0) for x in (regressors, value[2:]))
+        best = np.linalg.lstsq(filtered, wanted, rcond=1e-8)[0]
+        errors = wanted - filtered @ best
+        cost = (errors @ errors + 1e-20) * rows ** (np.count_nonzero(average) / rows)
+        fits.append((cost, average, best, errors))
+    _, average, best, errors = min(fits, key=lambda fit: fit[0])
+    noise = float(np.sqrt(errors @ errors / max(rows - np.count_nonzero([*chosen, *average]), 1)))
+    # The draws keep a plain regression's wider error, since the chosen terms may be wrong too.
+    misses = np.std(value[2:] - regressors @ best)
+    shocks = max(noise, misses) * np.random.default_rng(0).standard_normal((rows, DRAWS))
+    drawn = best[:, None] + np.linalg.pinv(regressors, rcond=1e-8) @ shocks
+    recent = np.array([value[-2:], errors[-2:]])
+    return drawn, np.array(average), recent, noise
 
 
 def roll_out(
     no_constants: None,
     coefficients: Float[Array, "series terms draws"],
-    recent: Float[Array, "series 2"],
+    average: Float[Array, "series 2"],
+    recent: Float[Array, "series 2 2"],
     noise: Float[Array, " series"],
 ) -> Float[Array, "series steps draws"]:
-    """Every draw of every series, run forward together."""
+    """Every draw of every series, run forward from its last two values and its last two errors."""
 
-    def advance(past: tuple[Array, Array], shock: Array) -> tuple[tuple[Array, Array], Array]:
-        factors = (1.0, *past)
-        value = noise[:, None] * shock
+    def advance(past: tuple[Array, ...], shock: Array) -> tuple[tuple[Array, ...], Array]:
+        before, last, error_before, last_error = past
+        factors = (1.0, last, before)
+        error = noise[:, None] * shock
+        value = error + average[:, :1] * last_error + average[:, 1:] * error_before
         for term, (i, j) in enumerate(_TERMS):
             value += coefficients[:, term] * factors[i] * factors[j]
-        value = jnp.where(jnp.abs(past[0]) < _LARGEST, value, past[0])
-        return (value, past[0]), value
+        value = jnp.where(jnp.abs(last) < _LARGEST, value, last)
+        return (last, value, last_error, error), value
 
     ones = jnp.ones(coefficients.shape[-1])
     shocks = jax.random.normal(jax.random.key(0), (_STEPS, len(ones)))
-    _, values = jax.lax.scan(advance, (recent[:, 1:] * ones, recent[:, :1] * ones), shocks)
+    start = tuple(part[:, None] * ones for part in recent.reshape(-1, 4).T)
+    _, values = jax.lax.scan(advance, start, shocks)
     return jnp.swapaxes(values[_KEPT_STEPS - 1], 0, 1)
 
 
@@ -101,8 +131,7 @@ def fit(readings: Readings, progress: Progress | None = None) -> list[Forecast]:
         step, even = _evenly_spaced(time, value)
         scale = np.ptp(even)
         scaled = _since_onset((even - even[0]) / (scale or 1))
-        coefficients, noise = _draw_coefficients(scaled)
-        models.append((coefficients, scaled[-2:], noise))
+        models.append(draw_model(scaled))
         frames.append((time, value, step, scale))
         if progress:
             progress(len(models), len(readings.time))

@@ -1,7 +1,7 @@
 """Draws from the posterior over growth laws, by importance sampling around the best fits."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,15 +15,21 @@ from jaxres.prognostics.evidence import Roughness, Scaled, filter_curves, log_ev
 from jaxres.prognostics.forecasts import DRAWS, HORIZON
 from jaxres.prognostics.laws import GrowthLaw
 
-_CANDIDATES = 128  # for each law
+_CANDIDATES = 112  # for each law
 _FLAT_WEIGHT = 10.0  # of no growth at all, beside all the laws together
-_SMOOTH_PRIOR = 0.75  # that a series is its bare curve plus even noise
+# The kinds of series: a bare curve with even noise, a wandering level, a wandering rate, and noise
+# that grows. Each has a prior probability, and a share of the candidates.
+_SMOOTH, _LEVEL, _RATE, _NOISE = range(4)
+_KIND_PRIORS = np.array([0.945, 0.015, 0.025, 0.015])
+_KIND_SHARES = np.array([0.55, 0.17, 0.16, 0.12])
 # Rough series fit many curves, so their candidates are spread wider than the best fit suggests.
 _WIDTHS = np.array([1.2, 4.0, 16.0])
 _WIDTH_SHARES_IF_SMOOTH = np.array([0.8, 0.15, 0.05])
 _WIDTH_SHARES_IF_ROUGH = np.array([0.3, 0.4, 0.3])
-# A bend may not go on as it began: the rate's future wander for each e-fold of its recent change.
-_BEND_DOUBT = 0.15
+# A bend may not go on as it began, whatever law fits it. So the future rate wanders by this much,
+# or by less where it has lately changed by under `_CLEAR_BEND` e-folds.
+_BEND_DOUBT = 0.12
+_CLEAR_BEND = 0.3
 _BISECTIONS = 9
 
 
@@ -45,28 +51,39 @@ class Posterior(NamedTuple):
     still: Float[Array, ""]  # the probability that growth never began, or has stopped
 
 
-def _roughness(kind: np.ndarray) -> Roughness:
-    """The kinds of series at these quantiles. The lower half is a bare curve with even noise."""
-
-    def between(start: float, stop: float, low: float, high: float) -> np.ndarray:
-        inside = (start <= kind) & (kind < stop)
-        return inside * low * (high / low) ** np.clip((kind - start) / (stop - start), 0, 1)
-
-    level, rate = between(0.5, 0.65, 2, 60) ** 2, between(0.65, 0.9, 10, 1000) ** 2
-    return Roughness(*map(jnp.asarray, (level, rate, between(0.9, 1, 1, 20))))
+def _kinds(quantile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The kind of series at each quantile, and how strongly it is of that kind, from 0 to 1."""
+    edges = np.append(0, _KIND_SHARES.cumsum())
+    kind, strength = np.divmod(np.interp(quantile, edges, np.arange(len(edges))), 1)
+    return kind.astype(int), strength
 
 
-def _propose(modes: curves.Modes, cube: np.ndarray) -> tuple[Array, Array]:
+def _roughness(kind: np.ndarray, strength: np.ndarray) -> Roughness:
+    def between(which: int, low: float, high: float) -> Array:
+        return jnp.asarray((kind == which) * low * (high / low) ** strength)
+
+    return Roughness(
+        between(_LEVEL, 2, 60) ** 2, between(_RATE, 10, 1000) ** 2, between(_NOISE, 0.7, 20)
+    )
+
+
+def _log_prior(laws: Sequence[GrowthLaw], kind: np.ndarray) -> Float[np.ndarray, "laws draws"]:
+    """The prior of each candidate's law and kind, over its kind's share of the candidates."""
+    weights = np.array([law.weight * np.where(kind == _LEVEL, law.if_wandering, 1) for law in laws])
+    return np.log(weights / weights.sum(axis=0) * (_KIND_PRIORS / _KIND_SHARES)[kind])
+
+
+def _propose(modes: curves.Modes, smooth: np.ndarray, cube: np.ndarray) -> tuple[Array, Array]:
     """Candidates from a mixture of normals, and the log of their prior over that density."""
     size, law_count, starts = modes.point.shape
-    kind, pick, normal = cube[0], cube[1], ndtri(cube[2:])
+    pick, normal = cube[0], ndtri(cube[1:])
     precision = modes.information[..., None] / _WIDTHS**2 + np.eye(size)[..., None, None, None]
     factor = curves.cholesky(precision.reshape(size, size, law_count, -1))
     centre = jnp.repeat(modes.point, len(_WIDTHS), axis=-1)
     height = jnp.prod(jnp.stack([row[-1] for row in factor]), axis=0)
     mass = -jnp.minimum(modes.cost, 1e30) - jnp.log(height[:, :: len(_WIDTHS)])
     mode_shares = 0.85 * jax.nn.softmax(mass) + 0.15 / starts
-    width_shares = np.where(kind[:, None] < 0.5, _WIDTH_SHARES_IF_SMOOTH, _WIDTH_SHARES_IF_ROUGH).T
+    width_shares = np.where(smooth[:, None], _WIDTH_SHARES_IF_SMOOTH, _WIDTH_SHARES_IF_ROUGH).T
 
     width = (pick > width_shares.cumsum(axis=0)[:-1]).sum(axis=0)
     within = (width_shares.cumsum(axis=0) - pick) / width_shares
@@ -93,15 +110,14 @@ def sample(laws: Sequence[GrowthLaw], series: Scaled) -> Posterior:
     modes = curves.find_modes(laws, series)
     size = len(modes.point)
     cube = curves.halton(_CANDIDATES, 2 + size)
-    points, log_ratio = _propose(modes, cube)
-    prior = np.array([law.weight for law in laws])
-    log_ratio += np.log(prior / prior.sum())[:, None]
-    log_ratio += np.log(2 * np.where(cube[0] < 0.5, _SMOOTH_PRIOR, 1 - _SMOOTH_PRIOR))
+    kind, strength = _kinds(cube[0])
+    points, log_ratio = _propose(modes, kind == _SMOOTH, cube[1:])
+    log_ratio += _log_prior(laws, kind)
 
     # The very first candidate gives its place to the hypothesis of no growth.
     grows = np.arange(log_ratio.size) > 0
     growth = jnp.where(grows, curves.growths(laws, points, series).reshape(len(grows), -1).T, 0)
-    roughness = _roughness(np.tile(cube[0], len(laws)))
+    roughness = _roughness(np.tile(kind, len(laws)), np.tile(strength, len(laws)))
     state = filter_curves(series, growth, roughness)
     log_prior = jnp.where(grows, log_ratio.ravel(), np.log(_FLAT_WEIGHT))
     weights = jax.nn.softmax(log_evidence(series, state, jnp.asarray(grows)) + log_prior)
@@ -126,37 +142,45 @@ def sample(laws: Sequence[GrowthLaw], series: Scaled) -> Posterior:
 
     draws = Draws(law, shape, level, rate, level, level, series.ends)
     relative_variance = roughness.rate * noise**2 / (state.rate**2 + (noise * rate_std) ** 2)
-    relative_variance += (_BEND_DOUBT * _recent_bend(laws, draws)) ** 2
+    grown = _growth(laws, draws)
+    bend = _recent_bend(grown, curves.duration(laws[0], shape[0]))
+    relative_variance += (_BEND_DOUBT * jnp.minimum(bend / _CLEAR_BEND, 1)) ** 2
     draws = draws._replace(
         level_wander=for_level_wander * noise * jnp.sqrt(roughness.level),
         rate_wander=for_rate_wander * jnp.sqrt(relative_variance / 3),
     )
-    still = jnp.mean(_growth(laws, draws, jnp.array(2.0)) < 1 + 1e-4)
+    still = jnp.mean(grown(jnp.array(2.0)) < 1 + 1e-4)
     return Posterior(draws, jnp.append(by_law, weights[0]), still)
 
 
-def _growth(laws: Sequence[GrowthLaw], draws: Draws, time: Array) -> Array:
-    grown = jnp.ones(jnp.broadcast_shapes(time.shape, draws.law.shape))
-    for index, law in enumerate(laws):
-        own = curves.growth(law, draws.shape, time, draws.ends)
-        grown = jnp.where(draws.law == index, own, grown)
-    return grown
+def _growth(laws: Sequence[GrowthLaw], draws: Draws) -> Callable[[Array], Array]:
+    """Each draw's growth under its own law, as a function of scaled time."""
+    each = [curves.growth(law, draws.shape, draws.ends) for law in laws]
+
+    def at(time: Array) -> Array:
+        grown = jnp.ones(jnp.broadcast_shapes(time.shape, draws.law.shape))
+        for index, own in enumerate(each):
+            grown = jnp.where(draws.law == index, own(time), grown)
+        return grown
+
+    return at
 
 
-def _recent_bend(laws: Sequence[GrowthLaw], draws: Draws) -> Array:
-    """The e-folds by which the rate changed since a quarter of the growth's time, up to 1.3."""
-    lasted = curves.duration(laws[0], draws.shape[0])
-    once, soon_after, lately = (_growth(laws, draws, 1 - lasted * ago) for ago in (0.75, 0.7, 0.05))
+def _recent_bend(grown: Callable[[Array], Array], lasted: Array) -> Array:
+    """The e-folds by which the rate changed since a quarter of the time that the growth lasted."""
+    once, soon_after, lately = (grown(1 - lasted * ago) for ago in (0.75, 0.7, 0.05))
     early, late = soon_after - once, 1 - lately
-    return jnp.minimum(jnp.abs(jnp.log(jnp.maximum(late, 1e-9) / jnp.maximum(early, 1e-9))), 1.3)
+    return jnp.abs(jnp.log(jnp.maximum(late, 1e-9) / jnp.maximum(early, 1e-9)))
 
 
 def paths(laws: Sequence[GrowthLaw], draws: Draws, time: Array) -> Float[Array, "times draws"]:
-    """Each future at scaled times (times, 1 or draws).
+    """Each future at scaled times (times, 1 or draws)."""
+    return _level(draws, _growth(laws, draws)(time))
 
-    Wander is drawn once for a whole path, with the right spread at each time, so paths are smooth.
-    """
-    further = jnp.minimum(_growth(laws, draws, time) - 1, 1e12)
+
+def _level(draws: Draws, grown: Array) -> Array:
+    """Wander is drawn once for a path, with the right spread at each time, so paths are smooth."""
+    further = jnp.minimum(grown - 1, 1e12)
     root = jnp.sqrt(jnp.maximum(further, 0))
     wander = draws.rate_wander * root
     # Close to exp(wander), but mild enough that a path never turns back.
@@ -169,8 +193,10 @@ def crossings(
 ) -> Float[Array, " draws"]:
     """The scaled time from the last reading until `sign * (path - threshold)` reaches 0."""
 
+    grown = _growth(laws, draws)
+
     def excess(wait: Array) -> Array:
-        return sign * (paths(laws, draws, 1 + wait) - threshold)
+        return sign * (_level(draws, grown(1 + wait)) - threshold)
 
     def halve(turn: Array, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, under, over = bracket

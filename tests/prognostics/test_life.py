@@ -18,13 +18,19 @@ def fleet(values, time=TIME, count=20, std=0.005):
     return [Series(time, noisy(values, 1 + seed, std)) for seed in range(count)]
 
 
+def softplus(x):
+    return np.logaddexp(0, 8 * (x - 0.25)) - np.logaddexp(0, -2)
+
+
 def medians(series, **options):
     return np.array([life.median for life in prognose(series, **{"threshold": 0.8} | options)])
 
 
-def assert_near(lives, truth):
-    """No bias, though noise may make a single series look bent."""
-    assert np.median(lives) == pytest.approx(truth, rel=0.03)
+def assert_near(series, truth, within):
+    """Each life is near on a straight line. With every law, noise may make one series look bent."""
+    assert medians(series, laws=DEFAULT_LAWS[:1]) == pytest.approx(truth, rel=within)
+    lives = medians(series)
+    assert np.sort(np.abs(lives / truth - 1))[:-2].max() < within
     assert lives == pytest.approx(truth, rel=0.2)
 
 
@@ -42,6 +48,13 @@ def test_a_late_exponential_onset_is_found():
     assert lives == pytest.approx(89.2, rel=0.2)
 
 
+def test_a_sharp_late_onset_does_not_hide_a_law_with_two_parameters():
+    time = np.arange(0, 601, 10.0)
+    age = np.maximum(time - 100, 0) / 1000
+    lives = prognose(fleet(0.4 * (np.sqrt(age) + age), time, std=0.002), threshold=0.8)
+    assert np.median([life.forecast.models["two-term"] for life in lives]) > 0.5
+
+
 @pytest.mark.parametrize(
     ("curve", "law"),
     [
@@ -49,6 +62,9 @@ def test_a_late_exponential_onset_is_found():
         (lambda x: 0.8 * np.expm1(3 * x) / np.expm1(3), "exponential"),
         (lambda x: 0.8 * np.sqrt(x), "power"),
         (lambda x: 0.8 * ((1 - 0.7 * x) ** -1.5 - 1) / (0.3**-1.5 - 1), "runaway"),
+        (lambda x: 0.4 * (x**3 + x), "two-term"),
+        (lambda x: 0.8 * softplus(x) / softplus(1), "incubation"),
+        (lambda x: 0.8 * (np.tanh(3 * x - 1.8) + np.tanh(1.8)) / 1.7805, "logistic"),
     ],
 )
 def test_exact_data_gives_the_exact_life(curve, law):
@@ -119,14 +135,30 @@ def test_a_threshold_beyond_the_bounds_is_never_reached():
 def test_outliers_are_left_out(where, size):
     values = TIME / 1200
     values[where] += size
-    assert_near(medians(fleet(values, count=8)), 480)
+    assert_near(fleet(values, count=8), 480, within=0.04)
 
 
 @pytest.mark.parametrize("at", [50, 250, 465])
 @pytest.mark.parametrize("size", [0.15, -0.1])
 def test_a_step_moves_the_level_but_not_the_rate(at, size):
-    lives = medians(fleet(TIME / 1200 + size * (at < TIME), count=8))
-    assert_near(lives, 480 - 1200 * size)
+    series = fleet(TIME / 1200 + size * (at < TIME), count=8)
+    assert_near(series, 480 - 1200 * size, within=0.06)
+
+
+def test_zeros_below_a_detection_limit_are_no_readings():
+    values = noisy(TIME / 1200, std=0.002)
+    life = prognose(Series(TIME, np.where(TIME < 250, 0, values)), threshold=0.8)
+    assert life.median == pytest.approx(480, rel=0.05)
+    assert life.notes == ("readings of exactly 0 are taken as too small to detect",)
+    struck = np.where(TIME < 250, 0, noisy(np.full(49, 0.9)))
+    assert prognose(Series(TIME, struck), threshold=0.8).status == "failed"
+    for real in (np.maximum(TIME - 200, 0) / 1200, np.round(TIME / 1200, 1)):
+        assert "detect" not in "".join(prognose(Series(TIME, real), threshold=0.8).notes)
+
+
+def test_a_ripple_is_not_taken_for_a_bend():
+    lives = medians(fleet(TIME / 1200 + 0.012 * np.sin(TIME / 20)))
+    assert lives == pytest.approx(480, rel=0.2)
 
 
 def test_a_repair_starts_a_new_life():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
+from scipy.signal import lfilter
 from sysidentpy.basis_function import Polynomial
 from sysidentpy.model_structure_selection import FROLS
 from sysidentpy.parameter_estimation import LeastSquares
@@ -63,8 +64,22 @@ def test_the_rollout_matches_sysidentpy():
     expected = peer.predict(y=value[-2:, None], forecast_horizon=10)[2:12, 0]
     with jax.enable_x64(True):
         coefficients = narmax.identify(value)[None, :, None]
-        rolled = narmax.roll_out(None, coefficients, value[None, -2:], np.zeros(1))
+        recent = np.array([[value[-2:], [0, 0]]])
+        rolled = narmax.roll_out(None, coefficients, np.zeros((1, 2)), recent, np.zeros(1))
     assert np.asarray(rolled)[0, : len(expected), 0] == pytest.approx(expected, rel=1e-9)
+
+
+def test_narmax_finds_a_moving_average_and_carries_its_errors_forward():
+    errors = np.random.default_rng(0).normal(0, 0.01, 400)
+    value = 1 + lfilter([1, 0.75], [1, -0.9], errors)
+    _, average, recent, noise = narmax.draw_model(value)
+    assert average[0] == pytest.approx(0.75, abs=0.25)
+    assert noise == pytest.approx(0.01, rel=0.1)
+    assert recent[1] == pytest.approx(errors[-2:], abs=0.004)
+    halving = np.array([0, 0.5, 0, 0, 0, 0])[None, :, None]
+    past = np.array([[[0, 8.0], [1, 2]]])
+    rolled = narmax.roll_out(None, halving, np.array([[0.5, 0.25]]), past, np.zeros(1))
+    assert np.ravel(rolled)[:3] == pytest.approx([4 + 1 + 0.25, 2.625 + 0.5, 1.5625])
 
 
 def test_narmax_gets_past_a_flat_start_and_odd_series():
