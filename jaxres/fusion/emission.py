@@ -79,9 +79,7 @@ class _Writer:
             names[term] = self._add(self._operation(term, _list(names[v] for v in term.operands)))
         stored = [names[value] for value in loop.leaving]
         if self._marked:
-            self._lines.append(
-                f'"mhlo.return"({self._sums(stored)}) : ({results}) -> ()'
-            )
+            self._lines.append(f'"mhlo.return"({self._sums(stored)}) : ({results}) -> ()')
             self._lines.append(f"}}) : ({_list(passed.values())}) -> ({results})")
             stored = [f"{fusion}#{at}" for at in range(len(stored))]
         self._stored.update(zip(loop.leaving, stored, strict=True))

@@ -1,6 +1,6 @@
 """The terms behind a table's rows, shared out among loops of a size that XLA takes."""
 
-import itertools
+import bisect
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from jaxres.fusion.terms import Term, Value, needed_for
 
 # XLA splits a fusion of over 2,000 operations into functions, which need layouts that it cleared.
 _MOST_OPERATIONS = 1980
+_MOST_ACCESSES = 240  # LLVM does not vectorise a loop that reads and writes over 250 rows
 
 
 class Loop(NamedTuple):
@@ -20,47 +21,50 @@ class Program:
     """A table's rows, and the terms that they rest on."""
 
     def __init__(self, results: Sequence[Value]) -> None:
-        self.results = results
-        self.terms = needed_for(results, is_worked_out)
+        self.results, self.terms = results, needed_for(results, is_worked_out)
+        self._flags = {term for term in self.terms if term.is_flag}
 
     def __repr__(self) -> str:
         return f"<{len(self.terms)} terms>"
 
     def loops(self, shared: Sequence[bool]) -> list[Loop]:
-        """As few as will do. A table is `shared` if one column serves all cases."""
+        """Each as long as will do. A table is `shared` if one column serves all cases."""
+        loops: list[Loop] = []
+        wanted, end = set(self.results), len(self.terms)
+        copied = list(dict.fromkeys(value for value in self.results if not is_worked_out(value)))
 
-        def to_load(value: Value) -> int:
-            if not isinstance(value, Term):
-                return 2
-            return 0 if is_worked_out(value) else 3 if shared[value.operands[0]] else 1
+        def loop_from(start: int) -> Loop:
+            return self._loop(self.terms[start:end], wanted, [] if loops else copied)
 
-        def operations(loop: Loop) -> int:
-            return sum(map(to_load, loop.entering)) + len(loop.terms) + len(loop.leaving)
+        def fits(start: int) -> bool:
+            return _fits(loop_from(start), shared)
 
-        for count in range(len(self.terms) // _MOST_OPERATIONS + 1, len(self.terms) + 2):
-            loops = _share_out(self.terms, self.results, count)
-            if all(operations(loop) <= _MOST_OPERATIONS for loop in loops):
-                return loops
-        raise ValueError("a loop would copy too many rows")
+        while end or not loops:
+            start = 0 if fits(0) else bisect.bisect(range(end - 1), False, key=fits)
+            loops.append(loop_from(start))
+            wanted, end = wanted | set(loops[-1].entering), start
+        return [loop for loop in reversed(loops) if loop.leaving]
+
+    def _loop(self, stretch: list[Term], wanted: set[Value], copied: list[Value]) -> Loop:
+        leaving = [*(term for term in stretch if term in wanted), *copied]
+        # A flag is worked out anew in each loop that reads it: XLA aborts on one that is passed in.
+        own = needed_for(leaving, self._flags.union(stretch).__contains__)
+        read = dict.fromkeys([*(value for term in own for value in term.operands), *copied])
+        made = set(own)
+        return Loop([value for value in read if value not in made], own, leaving)
 
 
 def is_worked_out(value: Value) -> bool:
     return isinstance(value, Term) and value.operation != "input"
 
 
-def _share_out(terms: list[Term], results: Sequence[Value], count: int) -> list[Loop]:
-    """Loops over equal stretches of the terms, planned from the last one back."""
-    loops: list[Loop] = []
-    wanted, flags = set(results), {term for term in terms if term.is_flag}
-    passed_on = list(dict.fromkeys(value for value in results if not is_worked_out(value)))
-    for end, start in itertools.pairwise(len(terms) * at // count for at in range(count, -1, -1)):
-        leaving = [*(term for term in terms[start:end] if term in wanted), *passed_on]
-        if not leaving:
-            continue
-        # A flag is worked out anew in each loop that reads it: XLA aborts on one that is passed in.
-        own = needed_for(leaving, (flags | set(terms[start:end])).__contains__)
-        read = dict.fromkeys([*(value for term in own for value in term.operands), *passed_on])
-        made = set(own)
-        loops.append(Loop([value for value in read if value not in made], own, leaving))
-        wanted, passed_on = wanted | set(loops[-1].entering), []
-    return loops[::-1]
+def _fits(loop: Loop, shared: Sequence[bool]) -> bool:
+    def operations_to_load(value: Value) -> int:
+        if not isinstance(value, Term):
+            return 2
+        return 0 if is_worked_out(value) else 3 if shared[value.operands[0]] else 1
+
+    loads = list(map(operations_to_load, loop.entering))
+    accesses = sum(cost < 2 for cost in loads) + len(loop.leaving)
+    operations = sum(loads) + len(loop.terms) + len(loop.leaving)
+    return operations <= _MOST_OPERATIONS and accesses <= _MOST_ACCESSES

@@ -1,7 +1,7 @@
 """One case's arithmetic as a list of scalar operations, with what is known worked out at once."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 
 COMPARISONS = frozenset({"LT", "LE", "GT", "GE", "EQ", "NE"})
 _LOGIC = frozenset({"and", "or", "not"})
@@ -114,13 +114,19 @@ def _rank(value: Value) -> int:
     return value.number if isinstance(value, Term) else -1
 
 
-def needed_for(results: Iterable[Value], within: Callable[[Term], bool]) -> list[Term]:
-    """The terms `within` some set that the results rest on, in the order that they were made."""
-    found: set[Term] = set()
-    waiting = list(results)
+def needed_for(results: Sequence[Value], within: Callable[[Term], bool]) -> list[Term]:
+    """The terms `within` some set that the results rest on.
+
+    Each comes just after its operands, so that few values are alive at any point of the list.
+    """
+    ordered: list[Term] = []
+    seen: set[Term] = set()
+    waiting = [(value, False) for value in reversed(results)]
     while waiting:
-        value = waiting.pop()
-        if isinstance(value, Term) and value not in found and within(value):
-            found.add(value)
-            waiting += value.operands
-    return sorted(found, key=_rank)
+        value, ready = waiting.pop()
+        if isinstance(value, Term) and ready:
+            ordered.append(value)
+        elif isinstance(value, Term) and value not in seen and within(value):
+            seen.add(value)
+            waiting += [(value, True), *((operand, False) for operand in reversed(value.operands))]
+    return ordered

@@ -22,7 +22,7 @@ ZERO = ""
 State = Float[Array, "links+junctions+1 cases"]
 """Link flows, then junction pressures."""
 
-_MOST_FUSED_LINKS = 100
+_MOST_FUSED_LINKS = 64  # with more, the loops take too long to compile for what they gain
 
 
 @dataclass(frozen=True)
@@ -90,8 +90,6 @@ class Circuit:
         self._quantity = {name: index for index, name in enumerate(names)}
         branches = _grouped(layout.branches)
         self.link_row = {branch.name: row for row, branch in enumerate(branches)}
-        self.small = len(branches) <= _MOST_FUSED_LINKS and available()
-        self._runs = self._plan_runs(branches)
 
         self.boundaries = {ZERO: ZERO, **dict(layout.boundaries)}
         nodes = (node for branch in branches for node in (branch.start, branch.end))
@@ -100,6 +98,8 @@ class Circuit:
         starts, ends = np.array([(number[link.start], number[link.end]) for link in branches]).T
         regulating = [self.link_row[regulator.link] for regulator in layout.regulators]
         self.graph = Graph(len(junctions), starts, ends, regulating)
+        self.small = self.links <= _MOST_FUSED_LINKS and self.graph.unrolled and available()
+        self._runs = self._plan_runs(branches)
         self.regulators = Regulators(self.graph, layout.regulators)
         self._setpoints = self.indices([regulator.setpoint for regulator in layout.regulators])
         self.gated_rows = np.flatnonzero([branch.law.gated for branch in branches]).astype(np.int32)
@@ -123,7 +123,8 @@ class Circuit:
     @functools.cached_property
     def for_batches(self) -> "Circuit":
         """A head start doubles the time to compile, and pays only where a step is one loop."""
-        return Circuit(self.layout, head_start=True) if self.small else self
+        pays = self.small and all(law.polynomial for _, law in self.spans)
+        return Circuit(self.layout, head_start=True) if pays else self
 
     @property
     def links(self) -> int:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxres.hydraulics.ordering import order
 from jaxres.hydraulics.rows import add, put, subtract, take
-from jaxres.hydraulics.sweeps import Factors, sweep_for
+from jaxres.hydraulics.sweeps import Factors, Unrolled, sweep_for
 
 PerLink = Float[Array, "links cases"]
 PerJunction = Float[Array, "junctions+1 cases"]
@@ -43,6 +43,7 @@ class Graph:
         plan = order(junctions, *edges)
         self.junctions, self.position = junctions, plan.position
         self.rounds, self._sweep = plan.rounds, sweep_for(plan)
+        self.unrolled = isinstance(self._sweep, Unrolled)
         # To the linear system, all boundaries are one more node, whose pressure does not move.
         rows = np.append(plan.position, np.int32(junctions))
         self.starts, self.ends = (rows[np.minimum(nodes, junctions)] for nodes in (starts, ends))

@@ -125,7 +125,7 @@ def _step(
     pressures = pressures + rises
     if tolerance is None:
         beyond = _beyond(sum_rows(way * way), (_ROUGH * layout.flow_scale) ** 2)
-        return jnp.concatenate([flows + way, pressures, beyond], dtype=table.dtype)
+        return jnp.concatenate([flows + way, pressures, beyond])
     beyond = _beyond(abs(way) - tolerance * abs(flows), tolerance * layout.flow_scale)
     beyond += _beyond(abs(rises) - tolerance * abs(pressures), tolerance * layout.pressure_scale)
     if len(circuit.gated_rows):

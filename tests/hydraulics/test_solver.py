@@ -43,7 +43,7 @@ def written_law(part, flow, setting):
     return flow * abs(flow) / (part.capacity * share) ** 2
 
 
-@pytest.mark.parametrize(("seed", "junctions"), [(0, 5), (1, 12), (2, 60)])
+@pytest.mark.parametrize(("seed", "junctions"), [(0, 5), (1, 12), (5, 32), (2, 60)])
 def test_random_networks_conserve_mass_and_obey_their_laws(seed, junctions):
     network = random_network(seed, junctions)
     plant = jaxres.load(network)
@@ -128,15 +128,15 @@ def test_a_users_own_laws_are_solved():
         sensors={"q": Meter(flow="main", noise=0.01)},
     )
     plant = jaxres.load(network)
-    speeds = np.linspace(0.01, 2, 20_000)
+    speeds = np.linspace(0.01, 2, 200)
     flows = jaxres.simulate(plant, speeds[:, None], plant.fault_vector({"main.fouling": 1}))["q"]
 
     def imbalance(q, s):
         flap = 1e-3 * q + min(0.2, q * 0.2 / 1e-6)
         return 1 + flap + q * abs(q) ** 0.852 - 2 * s * (s - q / 3)
 
-    expected = [brentq(imbalance, -10, 10, args=(speed,), xtol=1e-14) for speed in speeds[::100]]
-    np.testing.assert_allclose(flows[::100], expected, atol=1e-8)
+    expected = [brentq(imbalance, -10, 10, args=(speed,), xtol=1e-14) for speed in speeds]
+    np.testing.assert_allclose(flows, expected, atol=1e-8)
 
 
 def test_a_network_at_rest_reads_its_boundary_pressure():
