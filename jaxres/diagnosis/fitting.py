@@ -23,6 +23,7 @@ from jaxres.precision import float64
 MOST_STEPS = 30
 _FAINT, _FAINT_AT_MOST = 1.0, 0.03  # in standard deviations of a reading, and in progress
 _TABLE_LANES = 4096
+_SMALL_STATE, _LANES_WORTH_A_CALL = 100, 1100  # such a plant solves a chunk as fast as it is sent
 _TABLE_VALUES = 4_000_000
 _ERROR_VALUES = 40_000
 _FITS_FOR_A_TABLE, _ROWS_FOR_A_TABLE = 48, 500  # at one operating point, to repay the making
@@ -65,6 +66,8 @@ class Fitter:
         self.overrides = np.array([controls.get(f.overrides or "", -1) for f in plant.faults], int)
         self.proportional = np.array([fault.proportional for fault in plant.faults], bool)
         self.lanes = max(plant.batch_size // (1 if wide else 2), min(plant.batch_size, 64), 16)
+        if wide and 0 < plant.state_size <= _SMALL_STATE:
+            self.lanes *= max(_LANES_WORTH_A_CALL // self.lanes, 1)
         self.fitting_plant = plant.for_fitting()
         self._solved = Solved(self.fitting_plant)
         # The sizes at which faults begin to show. At no fault at all there may be no slope.

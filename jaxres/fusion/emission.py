@@ -123,7 +123,8 @@ class _Writer:
             f'{sums}:{count} = "stablehlo.reduce"({operands}) '
             f"<{{dimensions = array<i64: 0>}}> ({{ ^bb0({pairs}):",
             *(f"%s{at} = stablehlo.add %a{at}, %b{at} : {scalar}" for at in range(count)),
-            f"stablehlo.return {_list(f'%s{at}' for at in range(count))} : {_list(count * [scalar])}",
+            f"stablehlo.return {_list(f'%s{at}' for at in range(count))} :",
+            _list(count * [scalar]),
             f"}}) : ({_list(count * [deep] + count * [scalar])}) -> ({_list(count * [row])})",
         ]
         return _list(f"{sums}#{at}" for at in range(count))
