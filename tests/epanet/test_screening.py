@@ -77,6 +77,17 @@ def test_a_leak_that_starts_in_the_last_row_is_explained(plant):
     assert found.explained and "leak_41" in probabilities(found)
 
 
+@pytest.mark.parametrize("rise", [0.002, 0.004, 0.01, 0.5])
+def test_a_growing_leak_is_judged_as_by_fitting_every_leak(plant, monkeypatch, rise):
+    log = simulated(plant, {"leak_41": 10}, growth=np.linspace(1 - rise, 1 + rise, ROWS))
+    (ours,) = jaxres.diagnose(plant, log, faults="leak_*")
+    monkeypatch.setattr(shortlisting, "SHORTLIST", len(plant.faults))
+    (full,) = jaxres.diagnose(plant, log, faults="leak_*")
+    assert ours.explained and full.explained
+    found, wanted = probabilities(ours), probabilities(full)
+    assert all(abs(found.get(name, 0) - wanted.get(name, 0)) < 0.03 for name in found | wanted)
+
+
 def test_a_window_with_no_readings_keeps_the_prior(plant):
     log = simulated(plant, {"leak_41": 25})
     log.sensors[3:] = np.nan

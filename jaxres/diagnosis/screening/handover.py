@@ -6,13 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from jaxres.diagnosis import growth
 from jaxres.diagnosis.fitting import Fits, Fitter
 from jaxres.diagnosis.hypotheses import SHORTLIST
+from jaxres.diagnosis.likelihood import Groups
 from jaxres.diagnosis.optimiser import Optimum
 from jaxres.diagnosis.screening.contest import Contest, Places
 
 _LOST = 1e-4  # the probability of all the candidates that are dropped
 _HOPELESS = np.log(1e-4)  # odds against the leader
+_BEYOND_DOUBT = 100.0  # a fault's gain in chi-square
 _RIDGE = 1e-9
 
 
@@ -57,6 +60,26 @@ def as_fitted(fitter: Fitter, contest: Contest, places: Places) -> Fitted:
     first_lane = np.minimum(np.arange(len(places)), len(leading)) * lanes
     fits = Fits(optimum, first_lane, curves.reshape(-1, *curves.shape[2:]))
     return Fitted(np.full(len(places), window.index), which, fits)
+
+
+def without_faint_growth(fitted: Fitted, groups: Groups, misfits: np.ndarray) -> Fitted:
+    """Take a plain fault as steady where its size in each row strays no more than noise would.
+
+    A path for each candidate costs as much as dozens of windows. One this faint would favour all
+    alike, and leave their mean sizes as they are. Each window's first fit is its likeliest, and
+    `misfits` has each one's with no fault.
+    """
+    window, _, fits = fitted
+    leaders = np.unique(window, return_index=True)[1]
+    leaders = leaders[misfits[window[leaders]] - fits.optimum.misfit[leaders] > _BEYOND_DOUBT]
+    if not len(leaders):
+        return fitted
+    timeless = np.zeros(groups.members.shape)  # so that a trend counts only by its scatter
+    strays = growth.unsteadiness(groups, window[leaders], timeless, fits, leaders)
+    steady = np.isin(window, window[leaders[strays == 0]])
+    flat = np.zeros((groups.lane_count.max(), *fits.curves.shape[1:]))
+    first_lane = np.where(steady, len(fits.curves), fits.first_lane)
+    return fitted._replace(fits=Fits(fits.optimum, first_lane, np.concatenate([fits.curves, flat])))
 
 
 def joined(parts: Sequence[Fitted]) -> Fitted:

@@ -13,7 +13,13 @@ from jaxres.diagnosis.likelihood import Groups
 from jaxres.diagnosis.screening import picking
 from jaxres.diagnosis.screening.answers import Answers, Probe
 from jaxres.diagnosis.screening.contest import Contest, Field
-from jaxres.diagnosis.screening.handover import Fitted, as_fitted, contenders, joined
+from jaxres.diagnosis.screening.handover import (
+    Fitted,
+    as_fitted,
+    contenders,
+    joined,
+    without_faint_growth,
+)
 from jaxres.diagnosis.screening.linear import FirstOrder, Window
 from jaxres.plant import bounds
 
@@ -53,6 +59,7 @@ class _Screen:
     ) -> None:
         self.fitter, self.groups, self.healthy = fitter, groups, healthy
         self.answers, self.in_pairs = Answers(fitter, groups.data), hypotheses.max_faults > 1
+        self.misfits = groups.misfit(healthy)
 
         def field(faults: np.ndarray) -> Field:
             nominal = fitter.nominal[len(fitter.plant.controls) + faults]
@@ -166,7 +173,7 @@ class _Screen:
             which, starts = field.faults[places, None], field.nominal[places, None] + changes
             fits = self.fitter.fit(self.groups, window, which, starts[..., None])
             ready.append(Fitted(window, which, fits))
-        return [joined(ready)] if ready else []
+        return [without_faint_growth(joined(ready), self.groups, self.misfits)] if ready else []
 
 
 def _linearise(windows: Sequence[Window], slopes: Iterator[np.ndarray]) -> Iterator[FirstOrder]:
