@@ -23,6 +23,8 @@ _ONSET_RANGES = ((0.0, _ALREADY_GROWING), (_ALREADY_GROWING, 1.0))
 _TRIALS = 16  # for each start, in each of the two rounds
 _ITERATIONS = 4  # in each round
 _NUDGE = 2e-3
+_LATEST_IF_GROWING = float(ndtri(_ALREADY_GROWING)) - 2 * _NUDGE
+_HOPELESS = 6.0  # in log probability, below the best fit of all
 
 
 def halton(count: int, dimensions: int) -> Float[np.ndarray, "dimensions count"]:
@@ -139,7 +141,7 @@ def _starts(laws: Sequence[GrowthLaw], series: Scaled, found: Modes, again: Arra
     """The best of a few trials in each range of onsets.
 
     A sharp onset is easily missed. So when searching `again`, every law tries the onset that has
-    fitted best under any of them, in place of its own worst start.
+    fitted best under any of them, in place of its own worst start if that is hopeless.
     """
     size, _, starts = found.point.shape
     spread = halton(starts * _TRIALS, size).reshape(size, starts, _TRIALS)
@@ -151,7 +153,8 @@ def _starts(laws: Sequence[GrowthLaw], series: Scaled, found: Modes, again: Arra
     cost, _ = _cost(series, trials, _residuals(laws, trials, series))
     in_range = cost.reshape(-1, starts, _TRIALS).argmin(axis=-1) + _TRIALS * np.arange(starts)
     best = jnp.where(again, cost.argmin(axis=-1, keepdims=True), in_range)
-    kept = again & (np.arange(starts) != found.cost.argmax(axis=-1, keepdims=True))
+    worst = np.arange(starts) == found.cost.argmax(axis=-1, keepdims=True)
+    kept = again & (~worst | (found.cost < found.cost.min() + _HOPELESS))
     return jnp.where(kept, found.point, jnp.take_along_axis(trials, best[None], axis=-1))
 
 
@@ -176,7 +179,10 @@ def find_modes(laws: Sequence[GrowthLaw], series: Scaled) -> Modes:
     def improve(_: int, carried: tuple[Modes, Array]) -> tuple[Modes, Array]:
         best, reach = carried
         step = _solve(best.information + identity, best.gradient)
-        tried = examine(best.point - step * reach / jnp.maximum(jnp.abs(step).max(axis=0), 1))
+        point = best.point - step * reach / jnp.maximum(jnp.abs(step).max(axis=0), 1)
+        # Early onsets are a plateau with much of the prior. A fit at its sharp edge would miss it.
+        held = (np.arange(len(_ONSET_RANGES)) == 0) & (best.point[0] <= _LATEST_IF_GROWING)
+        tried = examine(point.at[0].min(jnp.where(held, _LATEST_IF_GROWING, jnp.inf)))
         better = tried.cost < best.cost
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), tried, best)
         return best, jnp.where(better, jnp.minimum(2 * reach, 1), reach / 4)

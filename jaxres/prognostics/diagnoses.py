@@ -46,8 +46,11 @@ class _Candidate(Spec):
     probability: float = Field(ge=0, le=1 + 1e-6)
 
     def estimate(self, name: str, time: float) -> _Estimate:
-        low, high = self.intervals.get(name, (0, 0))
-        return _Estimate(time, self.faults[name], abs(high - low) / _STDS_IN_INTERVAL or None)
+        """A faint size has a lopsided interval, so its mean is taken by the three-point rule."""
+        size, (low, high) = self.faults[name], self.intervals.get(name, (0, 0))
+        if self.locates(name):
+            size += ((low - size) + (high - size)) / 6
+        return _Estimate(time, size, abs(high - low) / _STDS_IN_INTERVAL or None)
 
     def locates(self, name: str) -> bool:
         """A fault that the readings cannot reveal is listed too, but with no peak to its size."""

@@ -60,8 +60,9 @@ def _linear(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
 
 def _exponential(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
     """The rate has grown by `bend` e-folds since the onset; a negative bend levels off."""
-    prior = {0: -10, 0.03: -2.5, 0.09: -0.4, 0.1: 0.1, 0.63: 0.85, 0.88: 2.2, 0.97: 7, 1: 20}
-    bend = _through(quantiles[0], prior)
+    slowing = {0: -10, 0.03: -2.5, 0.08: -0.4}
+    quickening = {0.09: 0.08, 0.41: 0.32, 0.68: 0.85, 0.89: 2.2, 0.97: 7, 1: 20}
+    bend = _through(quantiles[0], slowing | quickening)
     bend = jnp.where(jnp.abs(bend) < 1e-6, 1e-6, bend)
     return jnp.expm1(jnp.minimum(bend * age, 60)) / bend
 
@@ -115,11 +116,11 @@ def _logistic(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
 # The last four can mimic the others' beginnings, so they too must earn their place from the data.
 # A random walk with a steady drift is the usual model of rough wear, and hides a gentle bend.
 DEFAULT_LAWS = (
-    GrowthLaw("linear", _linear, 0, 0.025, if_wandering=50),
-    GrowthLaw("exponential", _exponential, 1, 0.34),
-    GrowthLaw("power", _power, 1, 0.19, predates=True),
+    GrowthLaw("linear", _linear, 0, 0.04, if_wandering=32),
+    GrowthLaw("exponential", _exponential, 1, 0.39),
+    GrowthLaw("power", _power, 1, 0.18, predates=True),
     GrowthLaw("logarithmic", _logarithmic, 1, 0.02),
-    GrowthLaw("runaway", _runaway, 2, 0.325),
+    GrowthLaw("runaway", _runaway, 2, 0.27),
     GrowthLaw("two-stage", _two_stage, 2, 0.025),
     GrowthLaw("two-term", _two_term, 2, 0.035),
     GrowthLaw("incubation", _incubation, 2, 0.025),

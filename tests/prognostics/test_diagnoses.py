@@ -35,8 +35,14 @@ GROWING = [seen(0.16, 0.02), seen(0.19, 0.01), seen(0.22, 0.005)]
 
 def test_faint_estimates_and_an_origin_begin_a_fault_that_rises_out_of_the_noise():
     points = suspect(None, None, *FAINT, *GROWING)
-    assert points == [(0, 0), (20, 0.1), (30, 0.13), (40, 0.16), (50, 0.19), (60, 0.22)]
+    expected = [(0, 0), (20, 0.1), (30, 0.13), (40, 0.16), (50, 0.19), (60, 0.22)]
+    assert np.array(points) == pytest.approx(np.array(expected))
     assert suspect(*[None] * 100, *FAINT, *GROWING)[0] == (920, 0)
+
+
+def test_a_lopsided_interval_moves_a_size_unless_that_is_at_its_limit():
+    points = suspect((0.13, 0.04, 0.16, True), (1, 0.9, 1, True))
+    assert [size for _, size in points] == pytest.approx([0.12, 1])
 
 
 @pytest.mark.parametrize(

@@ -30,8 +30,8 @@ def assert_near(series, truth, within):
     """Each life is near on a straight line. With every law, noise may make one series look bent."""
     assert medians(series, laws=DEFAULT_LAWS[:1]) == pytest.approx(truth, rel=within)
     lives = medians(series)
-    assert np.sort(np.abs(lives / truth - 1))[:-2].max() < within
-    assert lives == pytest.approx(truth, rel=0.2)
+    assert np.median(lives) == pytest.approx(truth, rel=0.03)
+    assert lives == pytest.approx(truth, rel=0.15)
 
 
 def test_the_linear_law_is_calibrated_and_as_tight_as_least_squares():
