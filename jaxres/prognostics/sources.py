@@ -8,13 +8,13 @@ from jaxres.errors import InputError, suggest
 from jaxres.prognostics.series import LARGEST, Series
 from jaxres.tables import Table
 
-_STD_SUFFIXES = (".std", "_std")
+_STD_SUFFIXES = (".std", "_std")  # in either case
 
 
 def _deviations(table: Table) -> dict[str, str]:
     """The column `NAME.std` or `NAME_std` of each NAME that has one."""
-    pairs = ((name, name + suffix) for name in table.columns for suffix in _STD_SUFFIXES)
-    return {name: std for name, std in pairs if std in table.columns}
+    pairs = ((std[:-4], std) for std in table.columns if std.lower().endswith(_STD_SUFFIXES))
+    return {name: std for name, std in pairs if name in table.columns}
 
 
 def value_columns(table: Table, by: str | None = None) -> list[str]:

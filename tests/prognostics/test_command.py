@@ -52,6 +52,12 @@ def test_a_line_for_each_column(cli, table):
     assert leak["failure"] == {"before": 780, "probability": 0}
 
 
+def test_a_deviation_in_capitals_is_not_a_series(cli, monkeypatch):
+    pipe(monkeypatch, "TIME,WEAR,WEAR.STD\n" + "".join(f"{t},{t / 100},0.001\n" for t in range(11)))
+    (record,) = cli("prognose", "--threshold", 1, "--json").records
+    assert (record["name"], round(record["rul"]["median"], -1)) == ("WEAR", 90)
+
+
 def test_people_get_words_and_a_plot(cli, table, tmp_path):
     outcome = cli(
         "prognose", table, "--threshold", 0.8, "--before", 2000, "--plot", tmp_path / "p.png"
