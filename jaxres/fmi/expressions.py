@@ -127,10 +127,9 @@ class Translator:
             case "VarRef":
                 name = body["name"]["name"]
                 whole = scope[name] if name in scope else self._lookup(name)
-                return whole[self._subscripts(body.get("subscripts"), whole, scope)]
+                return self._part(whole, body.get("subscripts") or [], scope)
             case "Index":
-                whole = self.value(body["base"], scope)
-                return whole[self._subscripts(body["subscripts"], whole, scope)]
+                return self._part(self.value(body["base"], scope), body["subscripts"], scope)
             case "Unary" | "Binary":
                 return self._operation(body, scope)
             case "If":
@@ -145,20 +144,25 @@ class Translator:
                 return self._builtin(body["function"], body["args"], scope)
             case "FunctionCall":
                 return self._call(body["name"]["name"], body["args"], scope)
+            case "Tuple":
+                raise Unsupported("taking several outputs of a function, as in (a, b) = f(x),")
         raise Unsupported(f"an expression of the kind {kind}")
 
-    def _subscripts(self, nodes: list[Node] | None, whole: np.ndarray, scope: Scope) -> tuple:
-        indices: list[Any] = []
-        for node, length in zip(nodes or [], whole.shape, strict=False):
-            kind, body = _kind(node)
+    def _part(self, whole: np.ndarray, subscripts: list[Node], scope: Scope) -> np.ndarray:
+        """An element or a slice. The last axis goes first, as a single subscript drops its own."""
+        for axis, (kind, body) in reversed(list(enumerate(map(_kind, subscripts[: whole.ndim])))):
             if kind == "Colon":
-                indices.append(slice(None))
                 continue
-            index = body["value"] if kind == "Index" else _whole(self.value(body["expr"], scope))
-            if not 1 <= index <= length:
-                raise Unsupported(f"the subscript {index} of an array of {length}")
-            indices.append(index - 1)
-        return (*indices, ...)
+            given = (
+                array_of([body["value"]]) if kind == "Index" else self.value(body["expr"], scope)
+            )
+            indices, length = [_whole(array_of([x])) for x in given.flat], whole.shape[axis]
+            for index in indices:
+                if not 1 <= index <= length:
+                    raise Unsupported(f"the subscript {index} of an array of {length}")
+            at = np.array(indices, int) - 1 if given.ndim else indices[0] - 1
+            whole = whole[(*[slice(None)] * axis, at, ...)]
+        return whole
 
     def _operation(self, body: Node, scope: Scope) -> np.ndarray:
         name = _kind(body["op"])[0]
@@ -172,8 +176,9 @@ class Translator:
 
     def _array(self, body: Node, scope: Scope) -> np.ndarray:
         elements = [self.value(element, scope) for element in body["elements"]]
-        if body.get("kind", "Array") != "Array":
-            raise Unsupported("concatenation in square brackets")
+        if body.get("kind", "Array") != "Array":  # [a, b; c, d], where a vector is a column
+            blocks = [x if x.ndim > 1 else x.reshape(-1, 1) for x in elements]
+            return np.concatenate(blocks, axis=("Vertical", "Horizontal").index(body["kind"]))
         return np.stack(elements) if elements else array_of([], [0])
 
     def _choice(self, branches: list[Node], otherwise: Node, scope: Scope) -> np.ndarray:
@@ -243,12 +248,19 @@ class Translator:
             elif kind == "If":
                 self._branch(body["cond_blocks"], body.get("else_block") or [], scope)
             elif kind == "For" and len(body["indices"]) == 1:
-                index = body["indices"][0]
-                for item in self.value(index["range"], scope).flat:
-                    scope[index["ident"]] = array_of([item])
-                    self.run(body["equations"], scope)
+                self._loop(body["indices"][0], body["equations"], scope)
             elif kind != "Empty":
                 raise Unsupported(f"the statement '{kind.lower()}'")
+
+    def _loop(self, index: Node, statements: list[Node], scope: Scope) -> None:
+        """The index hides a variable of the same name, but only inside the loop."""
+        name = index["ident"]
+        hidden = {name: scope[name]} if name in scope else {}
+        for item in self.value(index["range"], scope).flat:
+            scope[name] = array_of([item])
+            self.run(statements, scope)
+        scope.pop(name, None)
+        scope.update(hidden)
 
     def _branch(self, blocks: list[Node], otherwise: list[Node], scope: Scope) -> None:
         if not blocks:

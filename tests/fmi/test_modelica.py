@@ -51,6 +51,21 @@ def test_functions_arrays_loops_parameters_and_assertions(modelica):
     assert solved.status.tolist() == [Status.OK] * 4 + [Status.CRASHED]
 
 
+def test_matrices_slices_and_an_index_that_hides_a_variable(modelica):
+    declarations = """
+        function f
+          input Real x; output Real total = 0; protected Real i = 100;
+        algorithm
+          for i in 1:3 loop total := total + i * x; end for;
+          total := total + i;
+        end f;
+        parameter Real A[2, 3] = [1, 2, 3; 4, 5, 6];
+        Real v[2] = {u, 10}, B[2, 2] = [v, 2 * v];
+        """
+    plant = modelica(model(declarations, "y = f(u) + A[2, 2:3] * v + B[1, 2] * sum(A[:, 1]);"))
+    assert plant(np.array([2.0])).tolist() == [(12 + 100) + (10 + 60) + 4 * 5]
+
+
 def test_states_are_integrated_to_the_settling_time(modelica, tmp_path):
     text = model("Real twin(start = 3);", "twin = y; der(y) + der(twin) = u - y;")
     plant = modelica(text, "settling_time = 2")
@@ -102,6 +117,11 @@ def test_a_library_is_found_and_a_change_to_it_rebuilds(modelica, cli, tmp_path)
             " while z > 1 loop z := z / 2; end while; end f;",
             "y = f(u);",
             "function `f` .* 'while'",
+        ),
+        (
+            "function f input Real x; output Real a = x, b = x; end f; Real z;",
+            "(y, z) = f(u);",
+            "several outputs",
         ),
         ("Real x;", "der(x) = y; x * x = u;", "index reduction"),
         ("Real x;", "y = u;", "(?i)balance|equations"),
