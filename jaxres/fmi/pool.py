@@ -25,6 +25,7 @@ from jaxres.fmi.worker import CAPACITY, Block, Outcome
 
 _START_SECONDS = 60.0
 _POLL_SECONDS = 0.1
+_LONGEST_POLL = 1e6  # the system counts its milliseconds in 32 bits
 _WORTH_SHARING_SECONDS = 1e-3
 
 # Compiled code keeps its plants alive, so a session that opens many FMUs would gather processes.
@@ -66,7 +67,7 @@ class _Worker:
         problem = "it did not answer in time"
         try:
             self._connection.send_bytes(json.dumps(dataclasses.asdict(self._setup)).encode())
-            if self._connection.poll(max(_START_SECONDS, self._timeout)):
+            if self._connection.poll(min(max(_START_SECONDS, self._timeout), _LONGEST_POLL)):
                 problem = self._connection.recv_bytes().decode()
         except (EOFError, OSError):
             problem = "it crashed"

@@ -14,7 +14,7 @@ from jaxres.batching import Kernel, Progress
 from jaxres.errors import InputError
 from jaxres.files import PathLike
 from jaxres.fmi.export import fmu_plant
-from jaxres.fmi.plant import open_as
+from jaxres.fmi.plant import FmuPlant, open_as
 from jaxres.fmi.points import mixed_points, random_points
 from jaxres.loading import load
 from jaxres.network import Network
@@ -112,7 +112,11 @@ def validate(
             raise InputError(f"the {name} must be a positive number, not {value}")
     width = len(plant.controls) + len(plant.faults) + len(plant.sensors)
     limits.enforce(points * width, _MOST_VALUES, "values", "validate", "ask for fewer points")
-    pair = _Pair(plant, _reference(plant, fmu))
+    other = _reference(plant, fmu)
+    pair, notes = _Pair(plant, other), []
+    if not isinstance(other, FmuPlant) and not isinstance(fmu, Plant):
+        name = fmu or getattr(plant, "true_model", None)
+        notes.append(f"{name} is not an FMU: the comparison is with jaxres's own solution of it")
     random = np.random.default_rng(seed)
 
     inputs = pair.restricted(*mixed_points(plant, points, random))
@@ -128,6 +132,8 @@ def validate(
     else:
         shared = [sensor in pair.sensors for sensor in plant.sensors]
         tolerances = np.broadcast_to(np.asarray(stated, dtype=float), len(shared))[shared]
+        if tolerance is None:
+            notes.append(_looseness(pair.sensors, differences.max(axis=0), gradient_tolerance))
     point, sensor = np.unravel_index((differences / tolerances).argmax(), differences.shape)
 
     interior = pair.restricted(*random_points(plant, min(points, _GRADIENT_POINTS), random))
@@ -146,7 +152,7 @@ def validate(
         gradient_tolerance=gradient_tolerance or math.inf,
         worst_sensor=pair.sensors[sensor].name,
         worst_inputs=dict(zip(pair.input_names, inputs[point].tolist(), strict=True)),
-        notes=pair.notes + _unchecked_gradients(theirs),
+        notes=(*pair.notes, *notes, *_unchecked_gradients(theirs)),
     )
 
 
@@ -162,6 +168,20 @@ def _reference(plant: Plant, fmu: PathLike | Plant | None) -> Plant:
         return fmu_plant(plant)
     except InputError as error:
         raise InputError(f"{error}; give the FMU to compare with (--fmu)") from None
+
+
+def _looseness(
+    sensors: Sequence[Sensor], errors: np.ndarray, gradient_tolerance: float | None
+) -> str:
+    """What a verdict on a surrogate's own tolerances is worth."""
+    ratios = errors / [sensor.noise for sensor in sensors]
+    return (
+        "a surrogate's own tolerances are loose: they follow its errors in training, so passing "
+        "does not show that it is accurate. Its largest error here is "
+        f"{ratios.max():,.1f} times the noise of {sensors[ratios.argmax()].name}"
+        f"{'' if gradient_tolerance else ', and gradients are not judged'}. "
+        "Give --tolerance to hold it to your own limit"
+    )
 
 
 def _unchecked_gradients(slopes: np.ndarray) -> tuple[str, ...]:

@@ -48,6 +48,11 @@ def plot_parity(
                 verdict = f"worst error {errors[worst, sensor]:.2g} (ringed)"
             axes.set_title(f"{names[sensor][:40]}\n{verdict}", fontsize=9)
             axes.tick_params(labelsize=8)
+            # Written out, the ticks of m³/s or Pa run into each other.
+            axes.ticklabel_format(scilimits=(-2, 4))
+            axes.locator_params(nbins=5)
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.get_offset_text().set_fontsize(8)
         if len(shown) < len(names):
             figure.suptitle(f"The {len(shown)} worst of {len(names)} sensors")
         figure.supxlabel(labels[0])

@@ -55,6 +55,10 @@ def test_a_hang_or_an_exit_costs_one_case(mapping):
     assert status == [Status.OK, Status.TIMED_OUT, Status.OK, Status.CRASHED, Status.OK]
 
 
+def test_a_timeout_may_be_as_good_as_none(mapping):
+    assert jaxres.load(mapping("timeout = 1e12")).solve().status == Status.OK
+
+
 def test_transformations_with_finite_differences_that_stay_in_range(mapping):
     plant = jaxres.load(mapping())
 

@@ -94,6 +94,14 @@ def test_an_approximation_brings_its_own_reference_and_tolerances(mapping):
     result = validate(Approximation("offset"), points=50)
     assert result.passed
     assert result.errors == pytest.approx([1e-3])
+    assert "0.1 times the noise of y, and gradients are not judged" in result.notes[-1]
+    strict = validate(Approximation("offset"), points=50, tolerance=1e-4)
+    assert not strict.passed and not any("loose" in note for note in strict.notes)
+
+
+def test_a_reference_that_is_no_fmu_is_named(fuel):
+    (note,) = validate(fuel, examples.MODELS["fuel"], points=10).notes
+    assert "fuel.toml is not an FMU" in note
 
 
 def test_with_nothing_to_compare_it_refuses(fuel, trouble):
