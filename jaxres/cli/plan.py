@@ -161,6 +161,8 @@ def _cells(mission: "Mission", outcome: "Outcome") -> dict[str, str]:
 def _show(best: "Plan", columns: dict[str, "Outcome"], metric: str) -> None:
     if best.obstacle:
         console.say(f"The requirements cannot be met; {best.obstacle}.")
+        if not best.obstacle.proved:
+            console.say("A plan may yet exist: more --effort, or a longer --budget, may find it.")
         console.say("This is the plan of least damage.\n")
     if best.actions:
         rows = ((f"{action.time:.10g}", action) for action in best.actions)

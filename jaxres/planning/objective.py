@@ -12,6 +12,7 @@ METRICS: tuple[Metric, ...] = get_args(Metric)
 
 _TIE_BREAK = 1e-3  # the weight of resilience beside another metric
 _ONE_ACTION = 0.02  # when actions are the metric: more than resilience can then be worth
+_DEAR_ACTION = 1e-3
 
 
 class Objective(NamedTuple):
@@ -37,6 +38,11 @@ class Objective(NamedTuple):
             "actions": [0, 0, 0, _ONE_ACTION],
         }[metric] + resilience * (1 if metric == "resilience" else _TIE_BREAK)
         return cls(*map(np.asarray, prices))
+
+    @property
+    def actions_are_dear(self) -> bool:
+        """Whether a short plan is likely to beat one that holds each step's best setting."""
+        return bool(self.action > _DEAR_ACTION)
 
     def cost(self, amounts: Rates) -> Any:
         """The cost of amounts of fuel; or of rates, each second."""

@@ -16,6 +16,7 @@ from jaxres.planning.timeline import Timeline
 
 _QUADRATURE_ERROR = 0.01  # of a draw, where the faults move within a step
 _SETTINGS_TAKEN = 8
+_SETTINGS_TIMED, _SLICES = 32, 32  # to find when in its step a reserve runs out
 
 
 @dataclass(frozen=True)
@@ -145,7 +146,31 @@ class Prover:
         tanks = tank_layout(self._situation.mission)[0]
         names = tuple(tanks[tank] for tank in np.flatnonzero(scarce) if tanks[tank])
         exact = tried_all and self._all_answered and len(timeline.weights) <= GROUPS
-        return Obstacle("reserve", names, float(ends[worst]), exact and bool(short.any()))
+        time = float(ends[worst])
+        step = int(timeline.edges.searchsorted(time)) - 1
+        if step >= 0 and spent[step + 1, worst] > limit[worst]:
+            left = limit[worst] - spent[step, worst]
+            time = self._runs_out(step, mixes[:, worst], left, tried_all) or time
+        return Obstacle("reserve", names, time, exact and bool(short.any()))
+
+    def _runs_out(self, step: int, mix: np.ndarray, left: float, tried_all: bool) -> float | None:
+        """How long what is `left` can last in a step; None where the draw is even anyway."""
+        catalogue, situation = self._catalogue, self._situation
+        part = catalogue.timeline.part(step, step + 1)
+        if not part.travel()[-1]:
+            return None
+        kept = catalogue.effects.breach[:, step] == 0
+        settings, draw = catalogue.settings[kept], catalogue.effects.draw[kept, step]
+        if tried_all and (keepers := self._keepers_of(step))[1]:
+            settings, draw = keepers[0], keepers[1].draw
+        if not len(settings):
+            return None
+        edges = np.linspace(part.edges[0], part.edges[1], _SLICES + 1)
+        slices = Timeline.over(edges, situation.plant, situation.trajectories, 2)
+        thriftiest = settings[(draw @ mix).argsort()[:_SETTINGS_TIMED]]
+        spent = (measure(catalogue.simulator, thriftiest, slices).draw @ mix).cumsum(axis=1)
+        peaks = np.maximum.accumulate(np.pad(spent, ((0, 0), (1, 0))), axis=1)
+        return max(float(np.interp(left, peak, edges)) for peak in peaks)
 
 
 def _signature(part: Timeline) -> bytes:

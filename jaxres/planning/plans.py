@@ -1,6 +1,7 @@
 """`plan`, and what it returns."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -9,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxres.batching import Progress
-from jaxres.errors import InputError, suggest
+from jaxres.errors import InputError, InputWarning, suggest
 from jaxres.files import PathLike
 from jaxres.planning.budget import Budget
 from jaxres.planning.mission import Mission
@@ -25,6 +26,7 @@ from jaxres.precision import float64
 ACTION_COST = 2e-5
 _FIRST_EFFORT = 0.1  # under a time budget, so that there is a whole plan early
 _MOST_EFFORT = 1000.0
+_BACKWARD = 0.1  # of the demand: more than seeps back through an idle line
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +108,7 @@ def plan(
             raise InputError(f"{name}: must be a finite number, 0 or more, not {value:g}")
     situation = Situation.of(mission, plant, faults, since, drawn)
     clock = Budget(situation.simulator, math.inf if budget is None else budget, progress)
+    _note_backward_flows(situation)
     planner = Planner(situation, _in_force(situation, controls), instants, effort or 1, seed, clock)
     clock.expected_cases = round(1.2 * planner.cases_for(effort or 1))
     wanted = Objective.of(metric, situation, action_cost)
@@ -151,6 +154,21 @@ def _check_choice(name: str, value: str, known: Sequence[str]) -> None:
         raise InputError(
             f"{name}: {value!r} is not one of {', '.join(known)}{suggest(value, known)}"
         )
+
+
+def _note_backward_flows(situation: Situation) -> None:
+    """A meter that faces the wrong way makes a draining tank look as if it were filling."""
+    mission, plant = situation.mission, situation.plant
+    start = mission.starting_controls(plant)
+    flows = situation.simulator.flows(start[None], plant.fault_vector()[None]).reshape(2, -1)
+    for side, index in np.argwhere(flows < -_BACKWARD * mission.demands):
+        key = ("supply", "delivery")[side]
+        message = (
+            f"{mission.source}: lines.{index}.{key}: {getattr(mission.lines[index], key)!r} reads "
+            f"{flows[side, index]:.3g} at the start with no fault, but flow from tank to consumer "
+            "must read positive: check which way its link runs"
+        )
+        warnings.warn(message, InputWarning, stacklevel=4)
 
 
 def _in_force(situation: Situation, controls: ArrayLike | Sequence[float] | None) -> np.ndarray:

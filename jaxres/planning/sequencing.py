@@ -19,6 +19,7 @@ from jaxres.planning.objective import Objective
 from jaxres.planning.prices import reserve_prices, spread
 from jaxres.planning.scoring import ROUNDING
 from jaxres.planning.search import Assessment, Space, search
+from jaxres.planning.short_plans import one_switch
 
 _CANDIDATES = 48
 _LIKENESS = 2e-3  # in a whole mission's cost, and in shares of a reserve
@@ -90,11 +91,20 @@ class Sequencer:
             peak = draw[rows, np.arange(len(rows))].cumsum(axis=0).max(axis=0)
             if (peak > available + ROUNDING).any():
                 prices = reserve_prices(costs, draw, available)
-                costs = np.where(self._unlike(costs, draw)[:, None], costs, np.inf)
-                rows = self._search(objective, costs, draw, available, prices, patience)
+                varied = np.where(self._unlike(costs, draw)[:, None], costs, np.inf)
+                found = [self._search(objective, varied, draw, available, prices, patience)]
+                if objective.actions_are_dear:
+                    switching = objective.action * self._catalogue.distances
+                    found.append(one_switch(costs, draw, available, switching))
+                plans = [each for each in found if each is not None]
+                rows = min(plans, key=lambda each: self._cost(objective, costs, each), default=None)
         if rows is not None:
             self._last, self._used = rows, np.unique(rows)
         return rows
+
+    def _cost(self, objective: Objective, costs: np.ndarray, rows: np.ndarray) -> float:
+        actions = np.count_nonzero(np.diff(self._catalogue.settings[[0, *rows]], axis=0))
+        return float(costs[rows, np.arange(len(rows))].sum() + objective.action * actions)
 
     def _unlike(self, costs: np.ndarray, draw: np.ndarray) -> np.ndarray:
         """One of each set of settings that do the same, and those near the last plan's own.

@@ -8,6 +8,7 @@ from jaxres.planning.grid import Grid
 from jaxres.planning.objective import Objective
 from jaxres.planning.prices import reserve_prices
 from jaxres.planning.settings import MOST_POINTS, WIDTH, Explorer, Question
+from jaxres.planning.short_plans import nearest_settings, one_switch
 
 _MOST_CELLS = 1 << 21  # of a catalogue that lists every setting
 _SIDE_BY_SIDE = 2  # searches; the same on any machine, so that plans are too
@@ -33,6 +34,8 @@ class Survey:
         catalogue, budget = self._catalogue, self._budget
         if self.listed_all or self._list_all(cases):
             return
+        if strict and objective.actions_are_dear and available is not None:
+            self._take_nearest(objective, available, cases / 2)
         timeline, last_case = catalogue.timeline, budget.cases + cases
         asked: set[bytes] = set()
         visited: list[int] = []
@@ -89,6 +92,23 @@ class Survey:
             self.listed_all = True
         return self.listed_all
 
+    def _take_nearest(self, objective: Objective, available: np.ndarray, cases: float) -> None:
+        """Add the nearest setting, if any, to which one switch keeps the requirements."""
+        catalogue, timeline = self._catalogue, self._catalogue.timeline
+        current, points = catalogue.settings[0], len(timeline.distinct[0])
+        most = min(cases / points, _MOST_CELLS / timeline.steps)
+        for ring in nearest_settings(self._grid, current, most):
+            if not self._budget.affords(len(ring) * points):
+                return
+            settings = np.vstack([current, ring])
+            effects = measure(catalogue.simulator, settings, timeline)
+            costs = np.where(effects.breach == 0, effects.cost(objective), np.inf)
+            switching = objective.action * (settings != current).sum(axis=1)
+            rows = one_switch(costs, effects.draw, available, switching)
+            if rows is not None:
+                catalogue.add(settings[rows[-1:]])
+                return
+
     def _places(
         self, priced: np.ndarray, strict: bool, visited: list[int], objective: Objective
     ) -> list[tuple[int, int]]:
@@ -116,7 +136,7 @@ class Survey:
         promise[unkept & ~np.roll(unkept, 1)] = np.inf if len(visited) % 2 else 0
         steps = np.argsort(-promise, kind="stable")[:64]
         # When actions are dear, the best setting is one that serves throughout.
-        whole = [(0, timeline.steps)] if objective.action > 1e-3 and timeline.steps > 1 else []
+        whole = [(0, timeline.steps)] if objective.actions_are_dear and timeline.steps > 1 else []
         return whole + [(step, step + 1) for step in steps.tolist()]
 
     def _seeds(self, priced: np.ndarray, step: int) -> list[int]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxres import InputError
-from jaxres.errors import ConvergenceError
+from jaxres.errors import ConvergenceError, InputWarning
 from jaxres.planning import Mission, Schedule, Trajectory, plan, score
 from jaxres.plant import NOT_STUCK, Control, Fault, Plant, Sensor, Solution
 
@@ -132,6 +132,24 @@ def test_no_way_out_of_a_reserve():
     assert (obstacle.requirement, obstacle.names, obstacle.proved) == ("reserve", ("in",), True)
     assert obstacle.time == pytest.approx(80)
     assert found.resilience >= found.no_action.resilience
+
+
+@pytest.mark.parametrize("step", [100, 30])
+def test_a_reserve_is_timed_within_its_step(step):
+    sticking = {"bypass.stuck": {"value": 0.25, "onset": 70}}
+    found = plan(mission(90, step=step, actions={"fixed": ["main"]}, faults=sticking), plant=HOSE)
+    assert found.obstacle.proved
+    assert found.obstacle.time == pytest.approx(70 + 20 / 1.3, abs=0.01)
+
+
+def test_a_meter_that_faces_backwards_gets_a_note():
+    class Reversed(Hose):
+        def solve_cases(self, controls, faults, guess):
+            solved = super().solve_cases(controls, faults, guess)
+            return Solution(solved.sensors * jnp.array([-1, 1]), solved.status, solved.state)
+
+    with pytest.warns(InputWarning, match=r"lines\.0\.supply: 'in' reads -1 at the start"):
+        plan(mission(), plant=Reversed())
 
 
 def test_least_damage_may_put_the_bands_first():
