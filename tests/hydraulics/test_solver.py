@@ -92,6 +92,21 @@ def test_a_case_with_no_steady_state_fails_alone():
         jaxres.simulate(plant, speeds)
 
 
+def test_a_stopped_pump_takes_all_the_flow_from_a_wide_bypass():
+    pipe = {"laminar": (0.1, 0.05), "rated": (1, 0.5)}
+    network = Network(
+        boundaries={"a": Boundary(pressure=1), "b": Boundary(pressure=0)},
+        pumps={"pump": Pump(start="m", end="n", rated_speed=1, shutoff_pressure=1, runout_flow=2)},
+        valves={"bypass": Valve(start="m", end="n", capacity=1, seat_leakage=1e-5, opening=1)},
+        pipes={"in": Pipe(start="a", end="m", **pipe), "out": Pipe(start="n", end="b", **pipe)},
+        sensors={name + "_flow": Meter(flow=name, noise=0.01) for name in ("pump", "bypass")},
+    )
+    plant = jaxres.load(network)
+    for capacity in (300, 3000, 30_000):
+        flows = plant.with_parameters({"bypass.capacity": capacity})([1.0, 0.0])
+        np.testing.assert_allclose(flows, [1, 0], atol=1e-7)
+
+
 def test_a_large_batch_agrees_with_single_cases_and_fails_only_where_they_do(fuel):
     """A large batch begins in float32, which the third case overflows."""
     controls, faults = random_points(fuel, 20_000)
