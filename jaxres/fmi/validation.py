@@ -115,8 +115,8 @@ def validate(
     other = _reference(plant, fmu)
     pair, notes = _Pair(plant, other), []
     if not isinstance(other, FmuPlant) and not isinstance(fmu, Plant):
-        name = fmu or getattr(plant, "true_model", None)
-        notes.append(f"{name} is not an FMU: the comparison is with jaxres's own solution of it")
+        source = fmu or getattr(plant, "true_model", None)
+        notes.append(f"{source} is not an FMU: jaxres itself solves it for the comparison")
     random = np.random.default_rng(seed)
 
     inputs = pair.restricted(*mixed_points(plant, points, random))
