@@ -20,7 +20,7 @@ _BISECTIONS = 40
 _ROUGH_ITERATIONS = 10
 _FRESH = -1.0
 # Steps crawl round a loop whose slopes are all under the least, such as a stopped pump and its open
-# bypass. So the damped steps have a least slope that is this much of the usual one.
+# bypass, and may pass for converged. So after the first, the least slope is only this much of it.
 _LOWER_FLOOR = 1e-5
 # These are fractions of a circuit's scales.
 _LEAST_SLOPE = 1e-10  # a stopped pump, or a square law at rest, has none of its own
@@ -50,13 +50,6 @@ class Iterate(NamedTuple):
         return self.table[-1] == 0
 
 
-class _Floors(NamedTuple):
-    """The least slopes that links are given, in a case's first step and in its later ones."""
-
-    first: PerLink
-    later: Float[np.ndarray, "1 1"]
-
-
 def iterate(circuit: Circuit, equations: Equations, guess: State, tolerance: Array) -> Iterate:
     """Step every case until all have converged. Flows that are all zero mean a cold start."""
     warm = any_rows(abs(guess[: circuit.links]) > 0)  # false for the NaN of a failed case too
@@ -66,14 +59,11 @@ def iterate(circuit: Circuit, equations: Equations, guess: State, tolerance: Arr
     else:
         first_slopes = _first_slopes(circuit, equations, warm, table.dtype)
 
-    def step(table: Array, floor: float = 1.0) -> Array:
-        least = np.full((1, 1), floor * _least_slope(circuit))
-        return circuit.run(_step, equations, table, _Floors(first_slopes, least), tolerance)
+    def step(table: Array) -> Array:
+        return circuit.run(_step, equations, table, first_slopes, tolerance)
 
     def damped_step(table: Array) -> Array:
-        # A regulator that is holding has no slope but the floor, which its droop is set against.
-        floor = 1.0 if circuit.layout.regulators else _LOWER_FLOOR
-        return _damped(circuit, equations, table, step(table, floor))
+        return _damped(circuit, equations, table, step(table))
 
     reached = _repeat(step, Iterate(table, jnp.int32(0)), _UNDAMPED_ITERATIONS)
     return _repeat(damped_step, reached, _MOST_ITERATIONS)
@@ -93,9 +83,8 @@ def _roughly(
     """Most of the way in float32, where a step takes a third of the time. It makes only a guess."""
     equations, start = jax.tree.map(lambda part: part.astype(jnp.float32), (equations, table))
     slopes = _first_slopes(circuit, equations, warm, start.dtype)
-    floors = _Floors(slopes, np.full((1, 1), _least_slope(circuit), np.float32))
     rough = _repeat(
-        lambda table: circuit.run(_step, equations, table, floors, None),
+        lambda table: circuit.run(_step, equations, table, slopes, None),
         Iterate(start, jnp.int32(0)),
         _ROUGH_ITERATIONS,
     )
@@ -120,7 +109,7 @@ def _step(
     circuit: Circuit,
     equations: Equations,
     table: Array,
-    floors: _Floors,
+    first_slopes: PerLink,
     tolerance: Float[Array, "1 #cases"] | None,
 ) -> Array:
     """One whole step, from one `Iterate.table` to the next. With no tolerance it is a rough one."""
@@ -131,7 +120,9 @@ def _step(
     imbalance = circuit.imbalance(equations, drops, pressures)
     excess, gains = imbalance.excess, imbalance.gains
     chords = circuit.regulators.slopes(imbalance, _chords(circuit, slopes, curvatures, excess))
-    least = jnp.where(fresh, *floors)
+    # Float32 cannot bear the lower floor, and a regulator's droop is set against the usual one.
+    floor = 1.0 if tolerance is None or layout.regulators else _LOWER_FLOOR
+    least = jnp.where(fresh, first_slopes, floor * _least_slope(circuit))
     conductances = 1 / jnp.where(chords < least, least, chords)
     surplus = graph.inflows(flows - conductances * excess) - equations.demands
     rises = graph.substitute(graph.factor(conductances, gains), surplus)

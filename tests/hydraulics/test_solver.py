@@ -104,8 +104,7 @@ def test_a_stopped_pump_takes_all_the_flow_from_a_wide_bypass():
     plant = jaxres.load(network)
     for capacity in (300, 3000, 30_000):
         flows = plant.with_parameters({"bypass.capacity": capacity})([1.0, 0.0])
-        # A millionth of the flow through such a valve takes a drop that float64 cannot hold.
-        np.testing.assert_allclose(flows, [1, 0], atol=2e-6)
+        np.testing.assert_allclose(flows, [1, 0], atol=1e-7)
 
 
 def test_a_large_batch_agrees_with_single_cases_and_fails_only_where_they_do(fuel):
