@@ -47,10 +47,10 @@ def side_by_side(work: Callable[[Chunk], Result], chunks: Iterable[Chunk]) -> It
     """
     chunks = iter(chunks)
     first_two = list(islice(chunks, 2))
-    if len(first_two) < 2 or getattr(_this_thread, "is_worker", False):
+    workers = max(cpu_count(), jax.local_device_count()) if len(first_two) == 2 else 1
+    if workers == 1 or getattr(_this_thread, "is_worker", False):
         yield from map(work, chain(first_two, chunks))
         return
-    workers = max(cpu_count(), jax.local_device_count())
     pool = ThreadPoolExecutor(
         workers, initializer=setattr, initargs=(_this_thread, "is_worker", True)
     )
@@ -81,6 +81,7 @@ class Kernel:
         self._static = _Static(function, tree, rest_tree, tuple(rest_leaves))
         self._devices = jax.local_devices()
         self._turnstile: AbstractContextManager | None = None
+        self._tracing = threading.Lock()
         self._leaves = [jax.device_put(leaves, device) for device in self._devices]
 
     @float64
@@ -90,7 +91,8 @@ class Kernel:
         with jax.default_device(self._devices[device]):
             arguments = (self._static, self._leaves[device], *chunk)
             if self._turnstile is None:
-                traced = _compiled.trace(*arguments).jaxpr.jaxpr
+                with self._tracing:  # threads that traced side by side would each do it all
+                    traced = _compiled.trace(*arguments).jaxpr.jaxpr
                 self._turnstile = _LAPACK if _calls_lapack(traced) else nullcontext()
             with self._turnstile:
                 return jax.tree.map(np.asarray, _compiled(*arguments))

@@ -1,6 +1,7 @@
 """From a MODEL argument to a Plant."""
 
 import warnings
+from collections.abc import Mapping
 from importlib import import_module
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -34,7 +35,7 @@ def load(model: PathLike | Network, *, time: float | None = None) -> Plant:
         return import_module("jaxres.epanet").load(path, data, time=time)
     if time is not None:
         raise InputError(f"{model}: a snapshot time applies only to EPANET models")
-    if "fmu" in data or "modelica" in data:
+    if _is_mapping(data):
         return import_module("jaxres.fmi.mapping").load(path, data)
     if suffix == ".toml":
         return _native(parse(Network, data, path), path)
@@ -56,6 +57,12 @@ def locate(model: PathLike, *, beside: Path | None = None) -> Path:
     if not path.is_file():
         raise InputError(f"{path}: no such model file{suggest(str(model), examples.MODELS)}")
     return path
+
+
+def _is_mapping(data: Mapping[str, object]) -> bool:
+    """Whether a file maps an FMU, or was meant to: its reader then names the missing key."""
+    meant = "boundaries" not in data and ("controls" in data or "faults" in data)
+    return meant or "fmu" in data or "modelica" in data
 
 
 def _native(network: Network, source: PathLike) -> Plant:

@@ -12,8 +12,8 @@ from jaxres.batching import Kernel, Progress
 from jaxres.errors import ConvergenceError
 from jaxres.plant import Plant, Status, checked_inputs
 
-_MANY = 64  # chunks
-_SMALL_STATE = 500
+_MANY, _VERY_MANY = 64, 256  # chunks
+_SMALL_STATE, _TINY_STATE = 500, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +79,11 @@ def simulate(
 
 
 def _cases_a_call(plant: Plant, cases: int) -> int:
-    # Two shapes in all: the larger spreads the cost of a call, and small jobs do not pay for it.
-    small = plant.state_size <= _SMALL_STATE
-    return plant.batch_size * (16 if small and cases >= _MANY * plant.batch_size else 1)
+    # Three shapes in all: the larger spread the cost of a call, and small jobs do not pay for it.
+    chunks, size = cases // plant.batch_size, plant.batch_size
+    if 0 < plant.state_size <= _TINY_STATE and chunks >= _VERY_MANY:
+        return 64 * size
+    return 8 * size if plant.state_size <= _SMALL_STATE and chunks >= _MANY else size
 
 
 def _solve(plant: Plant, controls: Array, faults: Array) -> tuple[Array, Array]:

@@ -81,7 +81,7 @@ class _Run(NamedTuple):
 class Circuit:
     """A `Layout` with its elimination planned. Equal layouts share their compiled code.
 
-    With a `head_start`, the solver takes its first steps in float32.
+    With a `head_start`, the solver has no use for a guess, and takes its first steps in float32.
     """
 
     def __init__(self, layout: Layout, *, head_start: bool = False) -> None:

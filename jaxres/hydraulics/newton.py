@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxres.hydraulics.circuit import Circuit, Equations, State
@@ -27,7 +28,7 @@ _LEAST_SLOPE = 1e-10  # a stopped pump, or a square law at rest, has none of its
 _USUAL_DROP = 0.1
 _TRICKLE = 1e-6
 _SETTLED = 1e-4
-_ROUGH = 3e-4
+_ROUGH = 5e-4
 _NO_DROP = 1e-11
 _NEXT_TO_ZERO = 1e-30
 
@@ -52,11 +53,11 @@ class Iterate(NamedTuple):
 
 def iterate(circuit: Circuit, equations: Equations, guess: State, tolerance: Array) -> Iterate:
     """Step every case until all have converged. Flows that are all zero mean a cold start."""
-    warm = any_rows(abs(guess[: circuit.links]) > 0)  # false for the NaN of a failed case too
-    table = jnp.concatenate([jnp.where(warm, guess, 0.0), jnp.full_like(guess[:1], _FRESH)])
     if circuit.head_start:
-        table, first_slopes = _roughly(circuit, equations, table, warm)
+        table, first_slopes = _roughly(circuit, equations, guess.shape[1]), None
     else:
+        warm = any_rows(abs(guess[: circuit.links]) > 0)  # false for the NaN of a failed case too
+        table = jnp.concatenate([jnp.where(warm, guess, 0.0), jnp.full_like(guess[:1], _FRESH)])
         first_slopes = _first_slopes(circuit, equations, warm, table.dtype)
 
     def step(table: Array) -> Array:
@@ -77,22 +78,31 @@ def _repeat(step: Callable[[Array], Array], start: Iterate, last: Array | int) -
     )
 
 
-def _roughly(
-    circuit: Circuit, equations: Equations, table: Array, warm: Array
-) -> tuple[Array, PerLink]:
-    """Most of the way in float32, where a step takes a third of the time. It makes only a guess."""
-    equations, start = jax.tree.map(lambda part: part.astype(jnp.float32), (equations, table))
-    slopes = _first_slopes(circuit, equations, warm, start.dtype)
+def _roughly(circuit: Circuit, equations: Equations, cases: int) -> Array:
+    """From a cold start, most of the way in float32, where a step takes a third of the time."""
+    equations = jax.tree.map(lambda part: part.astype(jnp.float32), equations)
+    first = circuit.run(_cold_step, equations)
     rough = _repeat(
-        lambda table: circuit.run(_step, equations, table, slopes, None),
-        Iterate(start, jnp.int32(0)),
+        lambda table: circuit.run(_step, equations, table, None, None),
+        Iterate(jnp.broadcast_to(first, (len(first), cases)), jnp.int32(1)),
         _ROUGH_ITERATIONS,
-    )
-    unfinished = jnp.where((np.arange(len(table)) < len(rough.state))[:, None], rough.table, 1.0)
-    return jnp.where(jnp.isfinite(rough.table[-1]), unfinished, table), slopes.astype(table.dtype)
+    ).table
+    # It is only a guess, so every case goes on. One that overflowed starts from the usual flow.
+    rows = np.arange(len(rough))[:, None]
+    afresh = np.where(rows < circuit.links, circuit.layout.flow_scale, rows == len(rough) - 1)
+    return jnp.where((rows < len(rough) - 1) & jnp.isfinite(rough[-1]), rough, afresh)
 
 
-def _first_slopes(circuit: Circuit, equations: Equations, warm: Array, dtype: np.dtype) -> PerLink:
+def _cold_step(circuit: Circuit, equations: Equations) -> Array:
+    """The first rough step. On its own it is short, since most of its terms are known zeros."""
+    cases = max(part.shape[1] for part in jax.tree.leaves(equations))
+    at_rest = jnp.zeros((circuit.links + circuit.graph.junctions + 1, cases), jnp.float32)
+    table = jnp.concatenate([at_rest, jnp.full_like(at_rest[:1], _FRESH)])
+    slopes = _first_slopes(circuit, equations, np.array(False), table.dtype)
+    return _step(circuit, equations, table, slopes, None)
+
+
+def _first_slopes(circuit: Circuit, equations: Equations, warm: ArrayLike, dtype: np.dtype) -> PerLink:
     """A square law at rest is a short circuit, so the first step gives it a slope.
 
     That is the chord to a usual drop in a cold start, and the tangent at a trickle in a warm one.
@@ -109,12 +119,12 @@ def _step(
     circuit: Circuit,
     equations: Equations,
     table: Array,
-    first_slopes: PerLink,
+    first_slopes: PerLink | None,
     tolerance: Float[Array, "1 #cases"] | None,
 ) -> Array:
     """One whole step, from one `Iterate.table` to the next. With no tolerance it is a rough one."""
     graph, layout = circuit.graph, circuit.layout
-    flows, pressures, fresh = table[: circuit.links], table[circuit.links : -1], table[-1:] < 0
+    flows, pressures = table[: circuit.links], table[circuit.links : -1]
     equations = circuit.with_known_zeros(equations)
     drops, slopes, curvatures = _expand(circuit, equations, flows)
     imbalance = circuit.imbalance(equations, drops, pressures)
@@ -122,7 +132,9 @@ def _step(
     chords = circuit.regulators.slopes(imbalance, _chords(circuit, slopes, curvatures, excess))
     # Float32 cannot bear the lower floor, and a regulator's droop is set against the usual one.
     floor = 1.0 if tolerance is None or layout.regulators else _LOWER_FLOOR
-    least = jnp.where(fresh, first_slopes, floor * _least_slope(circuit))
+    least: Array | float = floor * _least_slope(circuit)
+    if first_slopes is not None:
+        least = jnp.where(table[-1:] == _FRESH, first_slopes, least)
     conductances = 1 / jnp.where(chords < least, least, chords)
     surplus = graph.inflows(flows - conductances * excess) - equations.demands
     rises = graph.substitute(graph.factor(conductances, gains), surplus)
