@@ -88,7 +88,7 @@ class Kernel:
     def __call__(self, *chunk: Any, turn: int = 0) -> Any:
         """Run one chunk, on the device whose `turn` it is. The result is in NumPy arrays."""
         device = turn % len(self._devices)
-        with jax.default_device(self._devices[device]):
+        with jax.default_device(self._devices[device]) if len(self._devices) > 1 else nullcontext():
             arguments = (self._static, self._leaves[device], *chunk)
             if self._turnstile is None:
                 with self._tracing:  # threads that traced side by side would each do it all

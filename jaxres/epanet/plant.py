@@ -19,7 +19,7 @@ from jaxres.network.epanet import WaterNetwork
 from jaxres.network.epanet.sidecar import Uncertainty
 from jaxres.plant import ModelError, Solution
 
-_TIGHTEST_STEP, _LOOSEST_STEP = 1e-7, 1e-2
+_TIGHTEST_STEP, _LOOSEST_STEP = 1e-7, 0.03
 
 
 class EpanetPlant(NetworkPlant):
@@ -44,8 +44,8 @@ class EpanetPlant(NetworkPlant):
         return dataclasses.replace(self, start=np.nan_to_num(self.solve().state))
 
     def for_fitting(self) -> Self:
-        # The last step leaves an error in the heads of about its square. A flow that is coming
-        # to rest converges more slowly.
+        # The last step leaves an error in the heads far below its square: a fiftieth at most, on
+        # five public networks. A flow that is coming to rest converges more slowly.
         layout, units = self.circuit.layout, self.water_network.units
         steps = [_LOOSEST_STEP]
         for sensor in self.sensors:
@@ -53,7 +53,7 @@ class EpanetPlant(NetworkPlant):
                 steps.append(sensor.noise / layout.flow_scale / 10)
             else:
                 head = sensor.noise / (units.pressure_per_head if sensor.name in self.gauges else 1)
-                steps.append((head / layout.pressure_scale) ** 0.5 / 3)
+                steps.append((head / layout.pressure_scale) ** 0.5)
         tolerance = np.array(max(min(steps), _TIGHTEST_STEP))
         return dataclasses.replace(self.for_batches(), tolerance=tolerance)
 

@@ -14,6 +14,7 @@ Shifts = Float[np.ndarray, "n lanes seen"]
 # Rows share their slopes if flows and pressures differ by less than this on average, and no
 # setting by more than this much of its range.
 _NEAR_STATE, _NEAR_SETTING = 0.3, 0.05
+_SMALL_PRODUCT = 250_000  # multiplications
 
 
 class Window:
@@ -96,12 +97,22 @@ class FirstOrder:
         """Of every fault's `shifts` with each of these."""
         probe_of = self.window.probe_of
         if len(probe_of) == 1:
-            return weighted[:, 0] @ self._slopes[0].T
+            return _on_one_thread(weighted[:, 0], self._slopes[0].T)
         first, *others = (
-            weighted[:, probe_of == probe].sum(axis=1) @ own.T
+            _on_one_thread(weighted[:, probe_of == probe].sum(axis=1), own.T)
             for probe, own in enumerate(self._slopes)
         )
         return sum(others, start=first)
+
+
+def _on_one_thread(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """A matrix product, in parts too small to wake OpenBLAS's threads, which spin afterwards."""
+    product, rows = np.empty((len(left), right.shape[1])), _SMALL_PRODUCT // max(right.size, 1)
+    if not rows:
+        return left @ right
+    for at in range(0, len(left), rows):
+        np.matmul(left[at : at + rows], right, out=product[at : at + rows])
+    return product
 
 
 def dot(these: np.ndarray, those: np.ndarray) -> Float[np.ndarray, " n"]:

@@ -1,5 +1,6 @@
 """Runs the contests of many windows together, so that their solves fill the plant's batches."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -60,6 +61,9 @@ class _Screen:
         self.fitter, self.groups, self.healthy = fitter, groups, healthy
         self.answers, self.in_pairs = Answers(fitter, groups.data), hypotheses.max_faults > 1
         self.misfits = groups.misfit(healthy)
+        # Threads that make many short NumPy calls at once spend half their time passing the
+        # interpreter lock. So they take turns at those, and run side by side in the solves.
+        self._turn = threading.Lock()
 
         def field(faults: np.ndarray) -> Field:
             nominal = fitter.nominal[len(fitter.plant.controls) + faults]
@@ -103,7 +107,8 @@ class _Screen:
         distinct = {id(own): own for own in slopes}
         narrowed = {key: np.asfortranarray(own[field.faults]) for key, own in distinct.items()}
         in_order = (narrowed[id(own)] for own in slopes)
-        going = contests = [Contest(linear, field) for linear in _linearise(windows, in_order)]
+        with self._turn:
+            going = contests = [Contest(linear, field) for linear in _linearise(windows, in_order)]
         for most in _WAVES:
             going = self._solve(going, most)
         fitted = self._finish(contests, going)
@@ -143,7 +148,8 @@ class _Screen:
 
     def _solve(self, contests: list[Contest], most: int) -> list[Contest]:
         """One wave of solves. Gives the contests that wanted any."""
-        asked = [(one, at, one.trials(at)) for one in contests if len(at := one.wanted(most))]
+        with self._turn:
+            asked = [(one, at, one.trials(at)) for one in contests if len(at := one.wanted(most))]
         if not asked:
             return []
         lanes = [
@@ -153,8 +159,9 @@ class _Screen:
         rows, places, changes = map(np.concatenate, zip(*lanes, strict=True))
         field, ends = self.straight, np.cumsum([len(own[0]) for own in lanes])
         curves = self.answers.curves(rows, field.faults[places], field.nominal[places] + changes)
-        for (contest, at, by), own in zip(asked, np.split(curves, ends[:-1]), strict=True):
-            contest.learn(at, by, own.reshape(len(at), -1, *own.shape[1:]))
+        with self._turn:
+            for (contest, at, by), own in zip(asked, np.split(curves, ends[:-1]), strict=True):
+                contest.learn(at, by, own.reshape(len(at), -1, *own.shape[1:]))
         return [contest for contest, _, _ in asked]
 
     def _finish(self, contests: list[Contest], going: list[Contest]) -> list[Fitted]:
