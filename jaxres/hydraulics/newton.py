@@ -102,7 +102,9 @@ def _cold_step(circuit: Circuit, equations: Equations) -> Array:
     return _step(circuit, equations, table, slopes, None)
 
 
-def _first_slopes(circuit: Circuit, equations: Equations, warm: ArrayLike, dtype: np.dtype) -> PerLink:
+def _first_slopes(
+    circuit: Circuit, equations: Equations, warm: ArrayLike, dtype: np.dtype
+) -> PerLink:
     """A square law at rest is a short circuit, so the first step gives it a slope.
 
     That is the chord to a usual drop in a cold start, and the tangent at a trickle in a warm one.

@@ -29,7 +29,7 @@ WIDTH = 32
 MOST_POINTS = 16
 _KEPT = 8
 # Small, as the last batch of each round is only partly filled. A power of two is slower.
-_BATCH = 136
+_BATCH = 144
 _DUPLICATES_A_CASE = 4  # more than this, and the neighbourhood is spent
 _MOST_SINGLE_MOVES = 96
 _COMPOUND_CHANCES = np.array([1.0, 1.0, 0.6, 0.3])  # that a move has a first change, a second...
@@ -158,7 +158,7 @@ class Explorer:
     def __init__(
         self, plant: Plant, rules: Rules, shape: Grid, grid: Grid, current: np.ndarray, seed: int
     ) -> None:
-        self._plant, self._rules, self._grid = plant.for_fitting(), rules, grid
+        self._plant, self._rules, self._grid = plant.for_batches().for_fitting(), rules, grid
         self._current = grid.nearest(current[None])[0]
         self._random = np.random.default_rng(seed)
         width = max(32, 1 << int(shape.counts.max()).bit_length())
