@@ -94,8 +94,8 @@ class Fitter:
     ) -> Float[np.ndarray, "windows listed"]:
         """A faint fault, or a valve stuck where each window's `inputs` tell it to be."""
         control = self.overrides[faults]
-        if (control < 0).all():
-            return np.broadcast_to(self.faint[faults], (len(inputs), faults.shape[-1]))
+        if control.max(initial=-1) < 0:
+            return self.faint[faults] + np.zeros((len(inputs), 1))
         told = inputs[np.arange(len(inputs))[:, None], control]
         told = np.clip(told, self.low[faults], self.high[faults])
         return np.where(control >= 0, told, self.faint[faults])

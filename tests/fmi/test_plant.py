@@ -152,6 +152,7 @@ def test_the_workers_outcomes_are_the_plants_statuses():
         ('"v"', '"u"', r"controls\.u already sets 'u'"),
         ("nominal = 1", "nominal = 3", r"controls\.u: nominal 3 is outside"),
         ("noise", "nosie", "did you mean 'noise'"),
+        ("fmu =", "FMU =", "did you mean 'fmu'"),
         ("trouble2.fmu", "absent.fmu", "fmu: there is no file"),
         ("[controls]", "interface = 'co-simulation'\n[controls]", "settling_time"),
     ],
