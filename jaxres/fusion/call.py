@@ -29,7 +29,7 @@ _LEAST_BYTES = 2048
 
 
 def available() -> bool:
-    """Whether loops are made at all. Without them every result is the same, and slower."""
+    """Whether loops are made at all. Without them results are the same to rounding."""
     tried = jaxlib.__version__ in _TRIED_WITH and jax.default_backend() == "cpu"
     return tried and os.environ.get("JAXRES_FUSION") != "0"
 
