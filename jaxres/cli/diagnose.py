@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -77,7 +77,7 @@ def command(
             from jaxres.report.network_map import mapped_network, plot_candidates
 
             mapped_network(loaded)  # a model with no map is refused before any work
-        run: Callable[..., list[Diagnoses]] = functools.partial(
+        run: Callable[..., Any] = functools.partial(
             diagnose,
             plant,
             window=window,
