@@ -113,8 +113,9 @@ def fit(
                 strays, stale = strays_at(settings), False
                 continue
             root = np.linalg.inv(np.linalg.cholesky(normal)).T
-            residuals, outliers = np.where(scatter.kept, residuals, np.nan), used & ~scatter.kept
-            return Fit(settings, root, noise, scatter.readings, residuals, first, outliers.sum())
+            residuals = np.where(scatter.kept, residuals, np.nan)
+            outliers = int((used & ~scatter.kept).sum())
+            return Fit(settings, root, noise, scatter.readings, residuals, first, outliers)
         for _ in range(8):
             trial = settings + np.linalg.solve(normal + damping * np.eye(model.count), pull)
             tried = residuals_at(trial)

@@ -43,6 +43,7 @@ class Graph:
         plan = order(junctions, *edges)
         self.junctions, self.position = junctions, plan.position
         self.rounds, self._sweep = plan.rounds, sweep_for(plan)
+        self.inside = (np.arange(junctions + 1) < junctions)[:, None]  # all but the boundaries' row
         self.unrolled = isinstance(self._sweep, Unrolled)
         # To the linear system, all boundaries are one more node, whose pressure does not move.
         rows = np.append(plan.position, np.int32(junctions))
@@ -98,7 +99,7 @@ class Graph:
     ) -> PerJunction:
         """`substitute` after `factor`, with derivatives that reuse the factors."""
         factors = self.factor(lax.stop_gradient(conductances), gains)
-        inside = (np.arange(self.junctions + 1) < self.junctions)[:, None]
+        inside = self.inside
         return lax.custom_linear_solve(
             lambda rises: -self.inflows(conductances * self.drops(rises * inside, gains)) * inside,
             injections,

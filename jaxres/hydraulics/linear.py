@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -27,12 +26,10 @@ def response(
 
     # A loop over cases has no transpose of its own. With flows and pressures as the unknowns of
     # one system it needs none, since that system is symmetric.
-    inside = (np.arange(graph.junctions + 1) < graph.junctions)[:, None]
-
     def imbalances(change: State) -> Array:
         moved, rises = change[: circuit.links], change[circuit.links :]
-        spare = graph.drops(rises * inside) - moved / conductances
-        return jnp.concatenate([spare, -graph.inflows(moved) * inside])
+        spare = graph.drops(rises * graph.inside) - moved / conductances
+        return jnp.concatenate([spare, -graph.inflows(moved) * graph.inside])
 
     drawn = jnp.broadcast_to(-demands, (len(demands), excess.shape[1]))
     return lax.custom_linear_solve(
