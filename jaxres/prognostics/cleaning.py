@@ -6,10 +6,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxres.prognostics.series import Readings
+from jaxres.prognostics.steps import steps_between_lines
 
 _FEWEST_POINTS = 8  # with fewer, nothing can be called unusual
 _OUTLIER_DEVIATIONS = 4.5
 _STEP_DEVIATIONS = 5.0
+_SUSPECT_DEVIATIONS = 2.5  # a smaller step must also show in the lines on either side
+_WIDE_GAP = 3.0  # in usual intervals
 _MAD_TO_STD = 1.4826
 _REPAIR_SHARE = 0.7  # a step that undoes this much of the growth starts a new life
 _FEWEST_DETECTED = 4
@@ -78,19 +81,27 @@ def clean(readings: Readings) -> Cleaned:
     outliers[:, 1:-1] &= _turns_back(readings.value - trend, noise)
     value = np.where(outliers, smooth, readings.value)
 
-    jumps = _jumps(value, gaps, noise, _STEP_DEVIATIONS)
-    ends = _jumps(value, gaps, noise, _OUTLIER_DEVIATIONS / 1.3)
-    outliers[:, 0], outliers[:, -1] = ends[:, 0] != 0, ends[:, -1] != 0
-    value[:, 0] += ends[:, 0]
-    value[:, -1] -= ends[:, -1]
+    reach = np.maximum(gaps / _running_median(gaps, 9), 1)
+    size, deviations = _jumps(value, gaps, noise, reach)
+    outliers[:, [0, -1]] = deviations[:, [0, -1]] > _OUTLIER_DEVIATIONS / 1.3
+    value[:, 0] += size[:, 0] * outliers[:, 0]
+    value[:, -1] -= size[:, -1] * outliers[:, -1]
+    jumps = np.where(deviations > _STEP_DEVIATIONS, size, 0)
     jumps[:, [0, -1]] = 0
+    suspects = (jumps == 0) & ((deviations > _SUSPECT_DEVIATIONS) | (reach > _WIDE_GAP))
+    jumps += steps_between_lines(readings.time, value + _shift(jumps), noise, suspects)
     steps = np.pad(jumps != 0, ((0, 0), (1, 0)))
-    shift = np.pad(jumps[:, ::-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1)))
+    shift = _shift(jumps)
     value += shift
 
     count = np.where(outliers | _before_repair(value, jumps), 0, readings.count)
     kept = readings._replace(value=value, count=count, jumped=readings.jumped | steps)
     return Cleaned(kept, outliers, steps, shift)
+
+
+def _shift(jumps: np.ndarray) -> np.ndarray:
+    """What brings each point to the level after the last jump."""
+    return np.pad(jumps[:, ::-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1)))
 
 
 def _running_median(values: np.ndarray, width: int) -> np.ndarray:
@@ -132,8 +143,10 @@ def _turns_back(value: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return above | below
 
 
-def _jumps(value: np.ndarray, gaps: np.ndarray, noise: np.ndarray, deviations: float) -> np.ndarray:
-    """The size of each change that neither the slope before it nor the one after explains."""
+def _jumps(
+    value: np.ndarray, gaps: np.ndarray, noise: np.ndarray, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each change's size as a step, and by how many deviations no slope near it explains it."""
     change = np.diff(value, axis=1)
     slope = change / gaps
     near = _running_median(slope, 3)
@@ -142,11 +155,10 @@ def _jumps(value: np.ndarray, gaps: np.ndarray, noise: np.ndarray, deviations: f
     low, high = np.minimum(before, after) * gaps, np.maximum(before, after) * gaps
     usual = _usual_rise(value, gaps)
     excess = np.abs(change - np.clip(change, np.minimum(low, usual), np.maximum(high, usual)))
+    excess -= 1.5 * np.maximum(np.abs(usual), np.minimum(np.abs(low), np.abs(high)))
     # Across a gap, slopes measured between close points say little.
-    reach = np.maximum(gaps / _running_median(gaps, 9), 1)
-    allowed = deviations * np.hypot(noise[:, 1:], noise[:, :-1]) * reach
-    allowed += 1.5 * np.maximum(np.abs(usual), np.minimum(np.abs(low), np.abs(high)))
-    return np.where(excess > allowed, change - usual, 0)
+    deviation = np.hypot(noise[:, 1:], noise[:, :-1]) * reach
+    return change - usual, excess / np.maximum(deviation, 1e-200)
 
 
 def _before_repair(value: np.ndarray, jumps: np.ndarray) -> np.ndarray:
