@@ -5,12 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from benchmarks.harness import Target
-from jaxres.prognostics import Prognosis
+from benchmarks.shapes import THRESHOLD, Case
+from jaxres.prognostics import Prognosis, prognose
 
 
 def quantiles(lives: Sequence[Prognosis]) -> np.ndarray:
     """The 5%, 50% and 95% lives, a row for each prognosis."""
     return np.array([(life.interval[0], life.median, life.interval[1]) for life in lives])
+
+
+def relative_lives(cases: Sequence[Case]) -> np.ndarray:
+    """The default model's `quantiles`, as multiples of each true life."""
+    lives = quantiles(prognose([case.series for case in cases], threshold=THRESHOLD))
+    return lives / np.array([case.life for case in cases])[:, None]
 
 
 def close(median: np.ndarray, truth: np.ndarray | float) -> float:

@@ -11,15 +11,15 @@ from jaxres.planning import read_mission
 from jaxres.prognostics import History, prognose
 from jaxres.prognostics.diagnoses import follow
 
-_SEEDS, _WINDOW, _THRESHOLD = 10, 10, 0.8
+_SEEDS, _WINDOW, _THRESHOLD = 50, 10, 0.8
 _LEAKS = [f"leak_{number}" for number in range(1, 9)]
 # Each mission's onset, and the time at which its leak reaches the threshold.
-_MISSIONS = {"linear-leak": (0, 960.0), "exponential-leak": (500, 500 + 400 * np.log2(1.8))}
+MISSIONS = {"linear-leak": (0, 960.0), "exponential-leak": (500, 500 + 400 * np.log2(1.8))}
 
 
-def _streams(name: str, rng: np.random.Generator) -> list[History]:
+def streams(name: str, rng: np.random.Generator, seeds: int) -> list[History]:
     """For each leak and seed, the likeliest fault's estimates until halfway to failure."""
-    mission, (onset, end) = read_mission(name), _MISSIONS[name]
+    mission, (onset, end) = read_mission(name), MISSIONS[name]
     plant, (profile,) = mission.load(), mission.faults.values()
     time = np.arange(_WINDOW * round((onset + end) / 2 / _WINDOW), dtype=float)
     logs = []
@@ -27,21 +27,21 @@ def _streams(name: str, rng: np.random.Generator) -> list[History]:
         exact = np.asarray(
             plant(None, mission.replace(faults={leak: profile}).trajectory.at(plant, time))
         )
-        for noisy in exact + plant.noise * rng.normal(size=(_SEEDS, *exact.shape)):
+        for noisy in exact + plant.noise * rng.normal(size=(seeds, *exact.shape)):
             logs.append({"time": time, **dict(zip(plant.sensor_names, noisy.T, strict=True))})
-    streams = []
+    found = []
     for diagnoses in jaxres.diagnose(plant, logs, window=_WINDOW):
         *_, (_, tracker) = follow((json.dumps(window.to_dict()) for window in diagnoses), name)
-        streams.append(tracker.suspects()[0])
-    return streams
+        found.append(tracker.suspects()[0])
+    return found
 
 
 def run(options: Options) -> Section:
     rng, rows, every = np.random.default_rng(7), [], []
-    for name, (_, end) in _MISSIONS.items():
-        streams = _streams(name, rng)
-        lives = quantiles(prognose(streams, threshold=_THRESHOLD)) / (end - streams[0].end)
-        named = np.mean([one.name for one in streams] == np.repeat(_LEAKS, _SEEDS))
+    for name, (_, end) in MISSIONS.items():
+        found = streams(name, rng, _SEEDS)
+        lives = quantiles(prognose(found, threshold=_THRESHOLD)) / (end - found[0].end)
+        named = np.mean([one.name for one in found] == np.repeat(_LEAKS, _SEEDS))
         width = 100 * float(np.median(lives[:, 2] - lives[:, 0]))
         rows.append([name, close(lives[:, 1], 1), covered(lives, 1), width, 100 * named])
         every += targets(name, lives, 1)
@@ -53,8 +53,8 @@ def run(options: Options) -> Section:
         "fault as a candidate, and the JSON Lines go to prognosis as they are. The likeliest "
         f"fault's time to reach {_THRESHOLD} is predicted halfway from its onset, and scored on "
         "the true leak's even where a look-alike is the likeliest. The exponential leak "
-        "is hidden by the noise until about ten windows before then. The priors were chosen with "
-        "these missions in view, on other seeds.",
+        "is hidden by the noise until about ten windows before then. These missions are among the "
+        "curves to which the priors are fitted, on other seeds.",
         every,
         [Table("Each mission", (*header, "true leak is the likeliest (%)"), rows)],
     )

@@ -76,7 +76,8 @@ def run(options: Options) -> Section:
         "interpolated between readings. Alpha-lambda accuracy is the share of specimens within 20% "
         "at the reading nearest to the given share of life. The prognostic horizon is the life "
         f"left when predictions enter, for good, a band of {_HORIZON_BAND:.0%} of the whole life. "
-        "These data were in view, beside simulated curves, when the default's priors were chosen.",
+        "The priors are fitted to simulated curves alone, but these figures were watched while "
+        "that fit was designed.",
         goals,
         [Table("Each method", ["method", *titles], rows)],
     )

@@ -17,13 +17,13 @@ from scipy.special import ndtri
 from jaxres.prognostics.evidence import Scaled
 from jaxres.prognostics.laws import GrowthLaw
 
-_ALREADY_GROWING = 0.4  # the prior probability that the onset is no later than the first reading
+ALREADY_GROWING = 0.4  # below this quantile, the onset is no later than the first reading
 # One search starts in each of these ranges of the onset's quantile.
-_ONSET_RANGES = ((0.0, _ALREADY_GROWING), (_ALREADY_GROWING, 1.0))
+_ONSET_RANGES = ((0.0, ALREADY_GROWING), (ALREADY_GROWING, 1.0))
 _TRIALS = 16  # for each start, in each of the two rounds
-_ITERATIONS = 4  # in each round
+_ITERATIONS = 6  # in each round
 _NUDGE = 2e-3
-_LATEST_IF_GROWING = float(ndtri(_ALREADY_GROWING)) - 2 * _NUDGE
+_LATEST_IF_GROWING = float(ndtri(ALREADY_GROWING)) - 2 * _NUDGE
 _HOPELESS = 6.0  # in log probability, below the best fit of all
 
 
@@ -49,17 +49,18 @@ def quantiles(points: Array) -> Array:
 
 def duration(law: GrowthLaw, quantile: Array) -> Array:
     """The time from the onset to the last reading. Recent onsets get a finer share of the prior."""
-    inside = jnp.maximum((1 - quantile) / (1 - _ALREADY_GROWING), 1e-3) ** 2
-    before = 1 + law.predates * 0.3 * (1 - quantile / _ALREADY_GROWING) ** 4
-    return jnp.where(quantile < _ALREADY_GROWING, before, inside)
+    inside = jnp.maximum((1 - quantile) / (1 - ALREADY_GROWING), 1e-3) ** 2
+    before = 1 + law.predates * 0.3 * (1 - quantile / ALREADY_GROWING) ** 4
+    return jnp.where(quantile < ALREADY_GROWING, before, inside)
 
 
 def growth(law: GrowthLaw, shape: Array, ends: Array) -> Callable[[Array], Array]:
     """A law's growth as a function of scaled time: 0 at 0, and 1 at 1. `shape` holds quantiles."""
     pace = 1 / duration(law, shape[0])
+    values = [prior.value_at(shape[1 + at]) for at, prior in enumerate(law.prior.parameters)]
 
     def curve(time: Array | float) -> Array:
-        return law.curve(jnp.maximum(1 + (time - 1) * pace, 0), list(shape[1:]), ends)
+        return law.curve(jnp.maximum(1 + (time - 1) * pace, 0), ends, *values)
 
     if law.normalised:
         return curve
@@ -69,13 +70,16 @@ def growth(law: GrowthLaw, shape: Array, ends: Array) -> Callable[[Array], Array
 
 
 def growths(
-    laws: Sequence[GrowthLaw], points: Float[Array, "coordinates laws draws"], series: Scaled
-) -> Float[Array, "laws draws points"]:
-    """Each law's curves at the series' times."""
-    branches = [lambda shape, law=law: growth(law, shape, series.ends)(series.time) for law in laws]
+    laws: Sequence[GrowthLaw],
+    points: Float[Array, "coordinates laws *draws"],
+    time: Array,
+    ends: Array,
+) -> Float[Array, "laws ..."]:
+    """Each law's curves at these times, which broadcast with the draws."""
+    branches = [lambda shape, law=law: growth(law, shape, ends)(time) for law in laws]
 
     def of_law(case: tuple[Array, Array]) -> Array:
-        return jax.lax.switch(case[0], branches, case[1][..., None])
+        return jax.lax.switch(case[0], branches, case[1])
 
     # A loop, because XLA does not vectorise what it fuses into a concatenation.
     cases = jnp.arange(len(laws)), jnp.swapaxes(quantiles(points), 0, 1)
@@ -123,7 +127,7 @@ class Modes(NamedTuple):
 
 def _residuals(laws: Sequence[GrowthLaw], points: Array, series: Scaled) -> Array:
     """What weighted least squares leaves, with the level and the amount of growth free."""
-    curves = growths(laws, points, series)
+    curves = growths(laws, points[..., None], series.time, series.ends)
     share = series.weight / series.weight.sum()
     value = series.value - share @ series.value
     curves -= (curves @ share)[..., None]
@@ -131,8 +135,8 @@ def _residuals(laws: Sequence[GrowthLaw], points: Array, series: Scaled) -> Arra
     return jnp.sqrt(series.weight) * (value - amount[..., None] * curves)
 
 
-def _cost(series: Scaled, points: Array, residuals: Array) -> tuple[Array, Array]:
-    squares = series.prior_squares + (residuals**2).sum(axis=-1)
+def _cost(series: Scaled, points: Array, misfit: Array) -> tuple[Array, Array]:
+    squares = series.prior_squares + misfit
     cost = (series.freedom * jnp.log(squares) + (points**2).sum(axis=0)) / 2
     return jnp.where(jnp.isnan(cost), jnp.inf, cost), series.freedom / squares
 
@@ -150,7 +154,7 @@ def _starts(laws: Sequence[GrowthLaw], series: Scaled, found: Modes, again: Arra
     trials = jnp.asarray(ndtri(spread).reshape(size, 1, -1))
     onset = found.point[0].ravel()[found.cost.argmin()]
     trials = trials.at[0].set(jnp.where(again, onset, trials[0])).repeat(len(laws), axis=1)
-    cost, _ = _cost(series, trials, _residuals(laws, trials, series))
+    cost, _ = _cost(series, trials, (_residuals(laws, trials, series) ** 2).sum(axis=-1))
     in_range = cost.reshape(-1, starts, _TRIALS).argmin(axis=-1) + _TRIALS * np.arange(starts)
     best = jnp.where(again, cost.argmin(axis=-1, keepdims=True), in_range)
     worst = np.arange(starts) == found.cost.argmax(axis=-1, keepdims=True)
@@ -162,19 +166,18 @@ def find_modes(laws: Sequence[GrowthLaw], series: Scaled) -> Modes:
     """Gauss-Newton from several onsets. Differences smooth the kink that an onset makes."""
     size = 1 + max(law.parameters for law in laws)
     identity = np.eye(size)[..., None, None]
-    nudges = _NUDGE * np.eye(size, size + 1, 1)[:, None, :, None]
+    nudges = _NUDGE * np.eye(size, size + 1, 1)[:, None, None]
+    is_slope = np.arange(size + 1)[:, None] > 0
 
     def examine(point: Array) -> Modes:
-        nudged = (point[:, :, None] + nudges).reshape(size, len(laws), -1)
-        both = _residuals(laws, nudged, series).reshape(len(laws), size + 1, -1, len(series.time))
-        both = jnp.swapaxes(both, 0, 1)
-        residuals, slopes = both[0], (both[1:] - both[0]) / _NUDGE
-        cost, precision = _cost(series, point, residuals)
+        nudged = (point[..., None] + nudges).reshape(size, len(laws), -1)
+        both = _residuals(laws, nudged, series).reshape(len(laws), -1, size + 1, len(series.time))
+        # The residuals, and then their slope along each coordinate.
+        rows = jnp.where(is_slope, (both - both[:, :, :1]) / _NUDGE, both)
         # Not a broadcast product and a sum, which jaxlib 0.10 miscompiles for a batch of one.
-        information = precision * jnp.einsum("ilst,jlst->ijls", slopes, slopes, precision="highest")
-        return Modes(
-            point, information, precision * (slopes * residuals).sum(axis=-1) + point, cost
-        )
+        products = jnp.einsum("lsit,lsjt->ijls", rows, rows, precision="highest")
+        cost, precision = _cost(series, point, products[0, 0])
+        return Modes(point, precision * products[1:, 1:], precision * products[1:, 0] + point, cost)
 
     def improve(_: int, carried: tuple[Modes, Array]) -> tuple[Modes, Array]:
         best, reach = carried

@@ -61,12 +61,15 @@ class Filtered(NamedTuple):
 
 
 def filter_curves(
-    series: Scaled, growth: Float[Array, "points draws"], roughness: Roughness
+    series: Scaled, growth: Float[Array, "*laws points draws"], roughness: Roughness
 ) -> Filtered:
     """Run one Kalman filter for each curve."""
 
     def advance(state: Filtered, point: tuple[Array, ...]) -> tuple[Filtered, None]:
-        grown, step, value, weight, jump = point
+        index, value, weight, jump = point
+        # Indexed where it lies: to scan over the points, all of it would be transposed.
+        before, grown = (growth[..., at, :] for at in (jnp.maximum(index - 1, 0), index))
+        step = jnp.maximum(grown - before, 0)
         wander, slip = roughness.rate * step, roughness.level * step + jump
         rate_variance = state.rate_variance + wander
         covariance = state.covariance + step * (state.rate_variance + wander / 2)
@@ -94,10 +97,10 @@ def filter_curves(
         ), None
 
     initial = (0, 0, _DIFFUSE, 0, _DIFFUSE, _DIFFUSE**2, series.prior_squares, 0)
-    start = Filtered(*(jnp.full_like(growth[0], value) for value in initial))
-    steps = jnp.maximum(jnp.diff(growth, axis=0, prepend=growth[:1]), 0)
+    start = Filtered(*(jnp.full_like(growth[..., 0, :], value) for value in initial))
     jumps = series.jumped * _STEP_VARIANCE / jnp.where(series.weight > 0, series.weight, 1)
-    return jax.lax.scan(advance, start, (growth, steps, series.value, series.weight, jumps))[0]
+    points = (jnp.arange(len(jumps)), series.value, series.weight, jumps)
+    return jax.lax.scan(advance, start, points)[0]
 
 
 def log_evidence(series: Scaled, state: Filtered, grows: Array) -> Float[Array, " draws"]:

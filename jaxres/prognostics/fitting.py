@@ -13,7 +13,7 @@ from jaxres.errors import InputError, suggest
 from jaxres.prognostics import growth, narmax
 from jaxres.prognostics.cleaning import Cleaned, clean, detected
 from jaxres.prognostics.forecasts import DRAWS, Forecast, TabulatedForecast
-from jaxres.prognostics.laws import DEFAULT_LAWS, GrowthLaw
+from jaxres.prognostics.laws import DEFAULT_LAWS, GrowthLaw, as_chosen
 from jaxres.prognostics.online import History
 from jaxres.prognostics.series import Readings, Series, condense
 
@@ -81,7 +81,7 @@ def forecast_all(
         if model == "narmax":
             fitted = narmax.fit(readings, progress)
         else:
-            fitted = growth.fit(readings, tuple(laws), progress)
+            fitted = growth.fit(readings, as_chosen(laws), progress)
         for index, found, (first, notes) in zip(chain(*blocks), fitted, chain(*facts), strict=True):
             one = fleet[index]
             if rows[index] is not given[index]:

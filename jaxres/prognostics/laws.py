@@ -4,10 +4,9 @@ A law gives only a shape. Its age runs from 0 at the onset to 1 at the last read
 level and the amount of growth are inferred apart, so one law suits any units and either direction.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -15,117 +14,128 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxres.errors import InputError
+from jaxres.prognostics.priors import FITTED, KINDS, USUAL_ONSETS, Histogram, Prior
 
-Curve = Callable[[Array, Sequence[Array], Array], Array]
-"""`curve(age, quantiles, ends)`: growth that never falls with `age`.
+Curve = Callable[..., Array]
+"""`curve(age, ends, *parameters)`: growth that never falls with `age`.
 
-Each shape parameter is given as its quantile in its prior, in an array that broadcasts with
-`age`. `ends` holds the series' first and last levels, in its own units.
+Each parameter is an array that broadcasts with `age`. `ends` holds the series' first and last
+levels, in its own units.
 """
 
 
 @dataclass(frozen=True)
 class GrowthLaw:
-    """A family of curves with a prior `weight`. Make your own with `rate_law`.
+    """A family of curves, and how likely it and its parameters are. Make your own with `rate_law`.
 
     Where the curve depends on its age, not only on its level, `predates` lets the onset lie before
     the first reading. A `normalised` curve is known to run from 0 to 1 over that age.
-    `if_wandering` multiplies the weight for a series whose level takes a random walk.
     """
 
     name: str
     curve: Curve
-    parameters: int
-    weight: float
+    prior: Prior
     predates: bool = False
     normalised: bool = False
-    if_wandering: float = 1.0
 
+    @property
+    def parameters(self) -> int:
+        return len(self.prior.parameters)
 
-def _through(quantile: Array, points: Mapping[float, float]) -> Array:
-    """The value at a quantile of a prior that is given by a few of its quantiles."""
-    value = jnp.full_like(quantile, points[0])
-    for (left, low), (right, high) in itertools.pairwise(points.items()):
-        value += (high - low) * jnp.clip((quantile - left) / (right - left), 0, 1)
-    return value
+    @property
+    def weight(self) -> float:
+        return self.prior.weights[0]
 
 
 def _power_of(base: Array, exponent: Array) -> Array:
     return jnp.exp(exponent * jnp.log(jnp.maximum(base, 1e-12)))
 
 
-def _linear(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+def _linear(age: Array, ends: Array) -> Array:
     return age
 
 
-def _exponential(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+def _exponential(age: Array, ends: Array, bend: Array) -> Array:
     """The rate has grown by `bend` e-folds since the onset; a negative bend levels off."""
-    slowing = {0: -10, 0.03: -2.5, 0.08: -0.4}
-    quickening = {0.09: 0.08, 0.41: 0.32, 0.68: 0.85, 0.89: 2.2, 0.97: 7, 1: 20}
-    bend = _through(quantiles[0], slowing | quickening)
     bend = jnp.where(jnp.abs(bend) < 1e-6, 1e-6, bend)
     return jnp.expm1(jnp.minimum(bend * age, 60)) / bend
 
 
-def _power(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
-    prior = {0: 0.25, 0.13: 0.75, 0.15: 1.25, 0.85: 2.9, 1: 5}
-    return _power_of(age, _through(quantiles[0], prior))
+def _power(age: Array, ends: Array, exponent: Array) -> Array:
+    return _power_of(age, exponent)
 
 
-def _logarithmic(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
-    """Ever slower, but with no ceiling, as in creep and oxidation."""
-    return jnp.log(1 + 0.4 * _power_of(jnp.array(100.0), quantiles[0]) * age)
+def _logarithmic(age: Array, ends: Array, slowing: Array) -> Array:
+    """Ever slower, but with no ceiling, as in oxidation."""
+    return jnp.log(1 + slowing * age)
 
 
-def _runaway(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
-    """The rate is a power above 1 of the distance from an unknown origin, as in Paris's law."""
-    # The share that has passed of the time from the onset until the growth is unbounded.
-    spent = _through(quantiles[0], {0: 0.08, 0.2: 0.19, 0.85: 0.43, 0.95: 0.65, 1: 0.98})
-    order = _through(quantiles[1], {0: 1.25, 0.75: 2, 1: 2.6})
+def _runaway(age: Array, ends: Array, bend: Array, order: Array) -> Array:
+    """The rate is a power above 1 of the distance from an unknown origin, as in Paris's law.
+
+    The rate has grown by `bend` e-folds since the onset.
+    """
+    spent = -jnp.expm1(bend / order - bend)  # of the time until the growth is unbounded
     return _power_of(1 - spent * age, 1 / (1 - order))
 
 
-def _two_stage(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+def _two_stage(age: Array, ends: Array, knee: Array, late: Array) -> Array:
     """One straight line and then another, which may be level: growth that has stopped."""
-    knee = 0.03 + 0.95 * quantiles[0]
-    late = _through(quantiles[1], {0: 0, 0.3: 0, 0.5: 0.35, 0.55: 0.62, 1: 0.98})
     return (1 - late) * jnp.minimum(age, knee) + late * jnp.maximum(age - knee, 0)
 
 
-def _two_term(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+def _two_term(age: Array, ends: Array, share: Array, exponent: Array) -> Array:
     """Steady wear plus a power of the age: running in if that is below 1, else wearing out."""
-    share = 0.05 + 0.7 * quantiles[0]
-    power = jnp.where(quantiles[1] < 0.2, 0.35 + 1.5 * quantiles[1], 1.5 + 2.5 * quantiles[1])
-    return (1 - share) * age + share * _power_of(age, power)
+    return (1 - share) * age + share * _power_of(age, exponent)
 
 
-def _incubation(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+def _incubation(age: Array, ends: Array, steepness: Array, middle: Array) -> Array:
     """A rate that builds up and then stays steady, as in erosion by cavitation."""
-    steepness, middle = 2.5 * _power_of(jnp.array(5.0), quantiles[0]), 0.1 + 0.7 * quantiles[1]
     past = steepness * (age - middle)
     return jnp.maximum(past, 0) + jnp.log(1 + jnp.exp(-jnp.abs(past)))
 
 
-def _logistic(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
-    """An S, whose steepest point is near or past. Long before it, this is an exponential."""
-    steepness, past = 2 * _power_of(jnp.array(6.0), quantiles[0]), 4 * quantiles[1] - 1.5
-    return 1 / (1 + jnp.exp(steepness * (1 - age) - past))
+def _logistic(age: Array, ends: Array, steepness: Array, middle: Array) -> Array:
+    """An S that is steepest at the age `middle`. Long before then, this is an exponential."""
+    return 1 / (1 + jnp.exp(steepness * (middle - age)))
 
 
-# A straight line needs little prior weight: with no parameter to pay for, it wins when it is right.
-# The last four can mimic the others' beginnings, so they too must earn their place from the data.
-# A random walk with a steady drift is the usual model of rough wear, and hides a gentle bend.
-DEFAULT_LAWS = (
-    GrowthLaw("linear", _linear, 0, 0.04, if_wandering=32),
-    GrowthLaw("exponential", _exponential, 1, 0.39),
-    GrowthLaw("power", _power, 1, 0.18, predates=True),
-    GrowthLaw("logarithmic", _logarithmic, 1, 0.02),
-    GrowthLaw("runaway", _runaway, 2, 0.27),
-    GrowthLaw("two-stage", _two_stage, 2, 0.025),
-    GrowthLaw("two-term", _two_term, 2, 0.035),
-    GrowthLaw("incubation", _incubation, 2, 0.025),
-    GrowthLaw("logistic", _logistic, 2, 0.015),
+def _bathtub(age: Array, ends: Array, bend: Array, run_in: Array, quickness: Array) -> Array:
+    """A rate that falls while the part runs in, and then rises: the three stages of creep."""
+    return _exponential(age, ends, bend) - run_in * jnp.exp(-quickness * age)
+
+
+_CURVES: dict[str, Curve] = {
+    "linear": _linear,
+    "exponential": _exponential,
+    "power": _power,
+    "logarithmic": _logarithmic,
+    "runaway": _runaway,
+    "two-stage": _two_stage,
+    "run-in": _two_term,
+    "two-term": _two_term,
+    "incubation": _incubation,
+    "logistic": _logistic,
+    "bathtub": _bathtub,
+}
+DEFAULT_LAWS = tuple(
+    GrowthLaw(name, curve, FITTED[name], predates=curve is _power)
+    for name, curve in _CURVES.items()
 )
+
+
+def as_chosen(laws: Sequence[GrowthLaw]) -> tuple[GrowthLaw, ...]:
+    """The laws with the priors that suit this choice of them.
+
+    The fitted priors of the parameters lean so that the default laws make up for each other. They
+    would bias a law that is used without the rest, so there all bins are equally likely.
+    """
+    if set(DEFAULT_LAWS) <= set(laws):
+        return tuple(laws)
+    return tuple(
+        replace(law, prior=law.prior.evened()) if law in DEFAULT_LAWS else law for law in laws
+    )
+
 
 # The levels at which a rate law is tabulated, as multiples of the growth seen so far.
 _SEEN = 32
@@ -155,13 +165,10 @@ def rate_law(
     if not 0 < weight < math.inf:
         raise InputError(f"law {name!r}: the weight must be above 0, not {weight}")
 
-    def ages(ends: Array, *quantiles: Array) -> Float[Array, " levels"]:
+    def ages(ends: Array, *given: Array) -> Float[Array, " levels"]:
         import diffrax
 
-        values = {
-            key: low + (high - low) * quantile
-            for (key, (low, high)), quantile in zip(ranges.items(), quantiles, strict=True)
-        }
+        values = dict(zip(ranges, given, strict=True))
 
         def slowness(progress: Array, *_: object) -> Array:
             speed = rate(ends[0] + progress * (ends[1] - ends[0]), **values)
@@ -185,12 +192,14 @@ def rate_law(
         return clock / clock[_SEEN]
 
     @jax.jit
-    def curve(age: Array, quantiles: Sequence[Array], ends: Array) -> Array:
+    def curve(age: Array, ends: Array, *values: Array) -> Array:
         tabulate = jnp.vectorize(ages, signature=f"(2){',()' * len(ranges)}->(n)")
         look_up = jnp.vectorize(jnp.interp, signature="(),(n),(n)->()")
-        return look_up(age, tabulate(ends, *quantiles[: len(ranges)]), _PROGRESS)
+        return look_up(age, tabulate(ends, *values), _PROGRESS)
 
-    return GrowthLaw(name, curve, len(ranges), weight, normalised=True)
+    uniform = tuple(Histogram(tuple(bounds), (1.0,)) for bounds in ranges.values())
+    prior = Prior((weight,) * len(KINDS), USUAL_ONSETS, uniform)
+    return GrowthLaw(name, curve, prior, normalised=True)
 
 
 PARIS = rate_law("paris", lambda length, m: length ** (m / 2), {"m": (2.0, 5.0)})

@@ -14,12 +14,12 @@ from jaxres.prognostics import curves
 from jaxres.prognostics.evidence import Roughness, Scaled, filter_curves, log_evidence
 from jaxres.prognostics.forecasts import DRAWS, HORIZON
 from jaxres.prognostics.laws import GrowthLaw
+from jaxres.prognostics.priors import KINDS
 
 _CANDIDATES = 112  # for each law
 _FLAT_WEIGHT = 10.0  # of no growth at all, beside all the laws together
-# The kinds of series: a bare curve with even noise, a wandering level, a wandering rate, and noise
-# that grows. Each has a prior probability, and a share of the candidates.
-_SMOOTH, _LEVEL, _RATE, _NOISE = range(4)
+# Each kind of series has a prior probability, and a share of the candidates.
+_SMOOTH, _LEVEL, _RATE, _NOISE = range(len(KINDS))
 _KIND_PRIORS = np.array([0.945, 0.015, 0.025, 0.015])
 _KIND_SHARES = np.array([0.55, 0.17, 0.16, 0.12])
 # Rough series fit many curves, so their candidates are spread wider than the best fit suggests.
@@ -28,7 +28,7 @@ _WIDTH_SHARES_IF_SMOOTH = np.array([0.8, 0.15, 0.05])
 _WIDTH_SHARES_IF_ROUGH = np.array([0.3, 0.4, 0.3])
 # A bend may not go on as it began, whatever law fits it. So the future rate wanders by this much,
 # or by less where it has lately changed by under `_CLEAR_BEND` e-folds.
-_BEND_DOUBT = 0.12
+_BEND_DOUBT = 0.1
 _CLEAR_BEND = 0.3
 _BISECTIONS = 9
 
@@ -37,6 +37,7 @@ class Draws(NamedTuple):
     """Equally likely futures, in scaled units. A `law` past the last one means no growth."""
 
     law: Int[Array, " draws"]
+    kind: Int[Array, " draws"]
     shape: Float[Array, "coordinates draws"]
     level: Float[Array, " draws"]
     rate: Float[Array, " draws"]
@@ -67,10 +68,18 @@ def _roughness(kind: np.ndarray, strength: np.ndarray) -> Roughness:
     )
 
 
-def _log_prior(laws: Sequence[GrowthLaw], kind: np.ndarray) -> Float[np.ndarray, "laws draws"]:
-    """The prior of each candidate's law and kind, over its kind's share of the candidates."""
-    weights = np.array([law.weight * np.where(kind == _LEVEL, law.if_wandering, 1) for law in laws])
-    return np.log(weights / weights.sum(axis=0) * (_KIND_PRIORS / _KIND_SHARES)[kind])
+def _log_prior(
+    laws: Sequence[GrowthLaw], kind: np.ndarray, onset: Array
+) -> Float[Array, "laws draws"]:
+    """The prior of each candidate's law, kind and range of onsets, over their share as drawn."""
+    weights = np.array([law.prior.weights for law in laws])[:, kind]
+    weights = weights / weights.sum(axis=0) * (_KIND_PRIORS / _KIND_SHARES)[kind]
+    early, late = np.array([law.prior.onsets for law in laws]).T[..., None]
+    return jnp.where(
+        onset < ndtri(curves.ALREADY_GROWING),
+        np.log(weights * early / curves.ALREADY_GROWING),
+        np.log(weights * late / (1 - curves.ALREADY_GROWING)),
+    )
 
 
 def _propose(modes: curves.Modes, smooth: np.ndarray, cube: np.ndarray) -> tuple[Array, Array]:
@@ -101,7 +110,8 @@ def _propose(modes: curves.Modes, smooth: np.ndarray, cube: np.ndarray) -> tuple
         sum(factor[k][i][..., None] * offset[k] for k in range(i, size)) ** 2 for i in range(size)
     )
     shares = (mode_shares[..., None, None] * width_shares).reshape(law_count, -1, len(pick))
-    density = (shares * height[..., None] * jnp.exp(-jnp.minimum(distance, 100) / 2)).sum(axis=1)
+    parts = shares * height[..., None] * jnp.exp(-jnp.minimum(distance, 100) / 2)
+    density = sum(jnp.unstack(parts, axis=1))  # a reduction over so few would not be vectorised
     return points, -(points**2).sum(axis=0) / 2 - jnp.log(density * len(pick))
 
 
@@ -112,21 +122,24 @@ def sample(laws: Sequence[GrowthLaw], series: Scaled) -> Posterior:
     cube = curves.halton(_CANDIDATES, 2 + size)
     kind, strength = _kinds(cube[0])
     points, log_ratio = _propose(modes, kind == _SMOOTH, cube[1:])
-    log_ratio += _log_prior(laws, kind)
+    log_ratio += _log_prior(laws, kind, points[0])
 
     # The very first candidate gives its place to the hypothesis of no growth.
     grows = np.arange(log_ratio.size) > 0
-    growth = jnp.where(grows, curves.growths(laws, points, series).reshape(len(grows), -1).T, 0)
-    roughness = _roughness(np.tile(kind, len(laws)), np.tile(strength, len(laws)))
-    state = filter_curves(series, growth, roughness)
+    growth = curves.growths(laws, points, series.time[:, None], series.ends).at[0, :, 0].set(0)
+    roughness = _roughness(kind, strength)
+    state = jax.tree.map(jnp.ravel, filter_curves(series, growth, roughness))
     log_prior = jnp.where(grows, log_ratio.ravel(), np.log(_FLAT_WEIGHT))
     weights = jax.nn.softmax(log_evidence(series, state, jnp.asarray(grows)) + log_prior)
     by_law = (weights * grows).reshape(len(laws), -1).sum(axis=1)
 
     picked = jnp.searchsorted(weights.cumsum(), (np.arange(DRAWS) + 0.5) / DRAWS)
-    state, roughness = jax.tree.map(lambda part: part[picked], (state, roughness))
+    state = jax.tree.map(lambda part: part[picked], state)
+    kinds, roughness = jax.tree.map(
+        lambda part: jnp.asarray(part)[picked % _CANDIDATES], (kind, roughness)
+    )
     law = jnp.where(picked > 0, picked // _CANDIDATES, len(laws))
-    shape = curves.quantiles(points.reshape(size, -1)[:, picked])
+    points = points.reshape(size, -1)[:, picked]
     for_rate, for_rate_wander, for_level_wander, for_level, for_noise = ndtri(
         curves.halton(DRAWS, 5)
     )
@@ -140,17 +153,15 @@ def sample(laws: Sequence[GrowthLaw], series: Scaled) -> Posterior:
     level = state.level + noise * (shared * for_rate + own * for_level)
     rate = jnp.where(picked > 0, state.rate + noise * rate_std * for_rate, 0)
 
-    draws = Draws(law, shape, level, rate, level, level, series.ends)
+    draws = Draws(law, kinds, curves.quantiles(points), level, rate, level, level, series.ends)
     relative_variance = roughness.rate * noise**2 / (state.rate**2 + (noise * rate_std) ** 2)
-    grown = _growth(laws, draws)
-    bend = _recent_bend(grown, curves.duration(laws[0], shape[0]))
+    bend, stopped = _outlook(laws, law, points, series.ends)
     relative_variance += (_BEND_DOUBT * jnp.minimum(bend / _CLEAR_BEND, 1)) ** 2
     draws = draws._replace(
         level_wander=for_level_wander * noise * jnp.sqrt(roughness.level),
         rate_wander=for_rate_wander * jnp.sqrt(relative_variance / 3),
     )
-    still = jnp.mean(grown(jnp.array(2.0)) < 1 + 1e-4)
-    return Posterior(draws, jnp.append(by_law, weights[0]), still)
+    return Posterior(draws, jnp.append(by_law, weights[0]), jnp.mean(stopped))
 
 
 def _growth(laws: Sequence[GrowthLaw], draws: Draws) -> Callable[[Array], Array]:
@@ -166,11 +177,18 @@ def _growth(laws: Sequence[GrowthLaw], draws: Draws) -> Callable[[Array], Array]
     return at
 
 
-def _recent_bend(grown: Callable[[Array], Array], lasted: Array) -> Array:
-    """The e-folds by which the rate changed since a quarter of the time that the growth lasted."""
-    once, soon_after, lately = (grown(1 - lasted * ago) for ago in (0.75, 0.7, 0.05))
-    early, late = soon_after - once, 1 - lately
-    return jnp.abs(jnp.log(jnp.maximum(late, 1e-9) / jnp.maximum(early, 1e-9)))
+def _outlook(
+    laws: Sequence[GrowthLaw], law: Array, points: Array, ends: Array
+) -> tuple[Array, Array]:
+    """Each draw's change of rate since a quarter of the way, in e-folds, and whether it stops."""
+    lasted = curves.duration(laws[0], curves.quantiles(points[0]))
+    time = jnp.vstack([1 - lasted * np.array([[0.75], [0.7], [0.05]]), jnp.full_like(lasted, 2)])
+    # A law at a time, as XLA does not vectorise a loop that holds them all.
+    each = curves.growths(laws, points[:, None].repeat(len(laws), axis=1), time, ends)
+    own = jnp.select([law == index for index in range(len(laws))], list(each), 1)
+    once, soon_after, lately, ahead = own
+    early, late = jnp.maximum(soon_after - once, 1e-9), jnp.maximum(1 - lately, 1e-9)
+    return jnp.abs(jnp.log(late / early)), ahead < 1 + 1e-4
 
 
 def paths(laws: Sequence[GrowthLaw], draws: Draws, time: Array) -> Float[Array, "times draws"]:

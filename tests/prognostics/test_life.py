@@ -22,6 +22,10 @@ def softplus(x):
     return np.logaddexp(0, 8 * (x - 0.25)) - np.logaddexp(0, -2)
 
 
+def creep(x):
+    return np.expm1(1.6 * x) - 0.5 * np.expm1(-12 * x)
+
+
 def medians(series, **options):
     return np.array([life.median for life in prognose(series, **{"threshold": 0.8} | options)])
 
@@ -52,7 +56,7 @@ def test_a_sharp_late_onset_does_not_hide_a_law_with_two_parameters():
     time = np.arange(0, 601, 10.0)
     age = np.maximum(time - 100, 0) / 1000
     lives = prognose(fleet(0.4 * (np.sqrt(age) + age), time, std=0.002), threshold=0.8)
-    assert np.median([life.forecast.models["two-term"] for life in lives]) > 0.5
+    assert np.median([life.forecast.models["run-in"] for life in lives]) > 0.5
 
 
 @pytest.mark.parametrize(
@@ -63,6 +67,8 @@ def test_a_sharp_late_onset_does_not_hide_a_law_with_two_parameters():
         (lambda x: 0.8 * np.sqrt(x), "power"),
         (lambda x: 0.8 * ((1 - 0.7 * x) ** -1.5 - 1) / (0.3**-1.5 - 1), "runaway"),
         (lambda x: 0.4 * (x**3 + x), "two-term"),
+        (lambda x: 0.4 * (np.sqrt(x) + x), "run-in"),
+        (lambda x: 0.8 * creep(x) / creep(1), "bathtub"),
         (lambda x: 0.8 * softplus(x) / softplus(1), "incubation"),
         (lambda x: 0.8 * (np.tanh(3 * x - 1.8) + np.tanh(1.8)) / 1.7805, "logistic"),
     ],
@@ -145,6 +151,31 @@ def test_a_step_moves_the_level_but_not_the_rate(at, size):
     assert_near(series, 480 - 1200 * size, within=0.06)
 
 
+@pytest.mark.parametrize("size", [0.3, -0.125], ids=["new zero", "no wear while off"])
+def test_a_step_within_a_gap_moves_the_level_but_not_the_rate(size):
+    time = np.append(np.arange(0, 201, 10.0), np.arange(350, 551, 10.0))
+    series = fleet(time / 1200 + size * (time > 300), time, std=0.002)
+    lives = prognose(series, threshold=0.9)
+    assert all("a step at time 350" in life.notes[0] for life in lives)
+    assert np.median([life.median for life in lives]) == pytest.approx(530 - 1200 * size, rel=0.03)
+
+
+def test_a_step_of_ten_deviations_is_mostly_found_and_counted_once():
+    lives = prognose(fleet(TIME / 4000 + 0.05 * (TIME > 245), count=100), threshold=0.8)
+    notes = ["".join(life.notes) for life in lives]
+    assert sum("a step at time 250" in note for note in notes) >= 85
+    assert not any("steps" in note for note in notes)
+
+
+@pytest.mark.parametrize("std", [0, 0.005])
+@pytest.mark.parametrize("curve", [np.sqrt, np.square, np.expm1, softplus, creep])
+def test_a_bend_within_a_gap_is_no_step(curve, std):
+    gaps = [np.abs(TIME - middle) > 65 for middle in range(100, 400, 20)]
+    values = noisy(0.4 * curve(TIME / 480) / curve(1), std=std)
+    lives = prognose([Series(TIME[kept], values[kept]) for kept in gaps], threshold=0.8)
+    assert [life.notes for life in lives if "step" in "".join(life.notes)] == []
+
+
 def test_zeros_below_a_detection_limit_are_no_readings():
     values = noisy(TIME / 1200, std=0.002)
     life = prognose(Series(TIME, np.where(TIME < 250, 0, values)), threshold=0.8)
@@ -154,6 +185,12 @@ def test_zeros_below_a_detection_limit_are_no_readings():
     assert prognose(Series(TIME, struck), threshold=0.8).status == "failed"
     for real in (np.maximum(TIME - 200, 0) / 1200, np.round(TIME / 1200, 1)):
         assert "detect" not in "".join(prognose(Series(TIME, real), threshold=0.8).notes)
+
+
+def test_wear_that_slows_and_then_quickens_is_not_given_twice_its_life():
+    time = np.arange(0, 701, 10.0)
+    lives = medians(fleet(0.8 * creep(time / 1400) / creep(1), time))
+    assert np.median(lives) == pytest.approx(700, rel=0.1)
 
 
 def test_a_ripple_is_not_taken_for_a_bend():

@@ -1,0 +1,96 @@
+"""Named curves of simulated degradation, on which prognosis is scored."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from jaxres.prognostics import History, Series
+
+THRESHOLD, NOISE, PERIOD = 0.8, 0.005, 10.0
+
+Curve = Callable[[np.ndarray], np.ndarray]  # of the share of the time from onset to failure
+
+
+class Case(NamedTuple):
+    """A series, and the life that is truly left at its end."""
+
+    kind: str
+    series: Series | History
+    life: float
+
+
+class Shape(NamedTuple):
+    name: str
+    curve: Curve
+    in_family: bool
+    onset: float = 100
+    duration: float = 1000
+
+    def readings(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The times and exact values until halfway to failure, and the life then left."""
+        time = np.arange(0, self.onset + self.duration / 2 + 1, PERIOD)
+        first, last = self.curve(np.array([0.0, 1.0]))
+        grown = self.curve(np.maximum(time - self.onset, 0) / self.duration)
+        left = self.onset + self.duration - time[-1]
+        return time, THRESHOLD * (grown - first) / (last - first), left
+
+    def cases(self, rng: np.random.Generator, count: int) -> list[Case]:
+        time, exact, left = self.readings()
+        noisy = exact + rng.normal(0, NOISE, (count, len(time)))
+        return [Case(self.name, Series(time, row), left) for row in noisy]
+
+
+FIRST = (
+    Shape("the paper's linear leak", lambda x: x, True, 0, 960),
+    Shape("the paper's exponential leak", lambda x: 1.8**x, True, 500, 400 * np.log2(1.8)),
+    Shape("exponential, 1.5 e-folds", lambda x: np.exp(1.5 * x), True),
+    Shape("power 1.5", lambda x: x**1.5, True),
+    Shape("power 2", lambda x: x**2, True),
+    Shape("square root", np.sqrt, True),
+    Shape("linear plus square", lambda x: x + x**2, True),
+    Shape("linear plus cube", lambda x: 3 * x + 2 * x**3, True),
+    Shape("square root plus linear", lambda x: np.sqrt(x) + x, True),
+    Shape("hyperbolic cosine", lambda x: np.cosh(2 * x), False),
+    Shape("exponential, 3 e-folds", lambda x: np.exp(3 * x), True),
+    Shape("Paris, m = 3", lambda x: (1 - 0.6 * x) ** -2, True),
+    Shape("logistic", lambda x: expit(4 * (x - 0.8)), True),
+    Shape("a bend that turns straight", lambda x: np.logaddexp(0, 8 * (x - 0.2)), True),
+    Shape("linear with a ripple", lambda x: x + 0.015 * np.sin(12 * np.pi * x), False),
+)
+SECOND = (
+    Shape("linear, late onset", lambda x: x, True, 730, 640),
+    Shape("power 0.7", lambda x: x**0.7, True, 0, 1500),
+    Shape("power 2, no wait", lambda x: x**2, True, 0, 1200),
+    Shape("power 3", lambda x: x**3, True, 200, 1400),
+    Shape("exponential, 2 e-folds, no wait", lambda x: np.exp(2 * x), True, 0, 800),
+    Shape("exponential, 2.5 e-folds, late", lambda x: np.exp(2.5 * x), True, 600, 900),
+    Shape("Paris, m = 3.4", lambda x: (1 - 0.55 * x) ** (-1 / 0.7), True, 0, 1600),
+    Shape("two slopes", lambda x: x + 1.5 * np.maximum(x - 0.3, 0), True, 0, 1200),
+    Shape("three slopes", lambda x: np.interp(x, [0, 0.1, 0.3, 1], [0, 0.2, 0.28, 1]), False),
+    Shape("Gompertz", lambda x: np.exp(-4 * np.exp(-2.2 * x)), False, 0, 1300),
+    Shape("Weibull", lambda x: -np.expm1(-0.9 * x**1.8), False, 150, 1100),
+    Shape("hyperbolic tangent", np.tanh, True, 300, 900),
+    Shape("x log(1 + 4x)", lambda x: x * np.log1p(4 * x), False, 250, 800),
+    Shape("three-stage creep", lambda x: np.exp(1.6 * x) - 0.5 * np.exp(-12 * x), True, 0, 1400),
+    Shape("a battery's fade", lambda x: x + 0.06 * np.exp(3 * x), False, 0, 1800),
+)
+# Nothing was chosen or fitted with these in view. Whoever tunes on them must write new ones.
+UNSEEN = (
+    Shape("linear, short", lambda x: x, True, 50, 500),
+    Shape("exponential, 1 e-fold", np.exp, True, 300, 1200),
+    Shape("exponential, 2.2 e-folds, no wait", lambda x: np.exp(2.2 * x), True, 0, 1500),
+    Shape("power 1.25", lambda x: x**1.25, True, 400, 900),
+    Shape("power 2.4", lambda x: x**2.4, True, 120, 1600),
+    Shape("Paris, m = 4", lambda x: 1 / (1 - 0.7 * x), True, 0, 1400),
+    Shape("log(1 + 5x)", lambda x: np.log1p(5 * x), True, 200, 1000),
+    Shape("exponential that levels off", lambda x: -np.exp(-1.2 * x), True, 150, 1300),
+    Shape("tangent", lambda x: np.tan(1.1 * x), False, 100, 1200),
+    Shape("x exp(x)", lambda x: x * np.exp(x), False, 0, 1000),
+    Shape("x / (1 + 0.8x)", lambda x: x / (1 + 0.8 * x), False, 250, 1100),
+    Shape("hyperbola", lambda x: np.hypot(1, 4 * x), False, 0, 1500),
+    Shape("1 - cos", lambda x: -np.cos(1.3 * x), False, 200, 1400),
+    Shape("sum of two powers", lambda x: x**1.2 + x**2.6, False, 80, 1000),
+    Shape("wear in shifts", lambda x: x + np.sin(20 * np.pi * x) / (20 * np.pi), False, 0, 1200),
+)
