@@ -48,7 +48,8 @@ def run(options: Options) -> Section:
         "windows from every vessel at once give the cost in full batches. The soak comes first: "
         f"{_MISSIONS} half-hour missions with growing leaks, one after another, beside "
         f"{_HEALTHY_IN_THE_SOAK} healthy vessels on one five-hour voyage, each window sent as soon "
-        "as the last is answered. Code that is compiled on first use adds memory early on.",
+        "as the last is answered. Code that is compiled on first use adds memory early on. "
+        "If it is not yet in the cache, it also delays the first windows by several seconds.",
         [
             Target("share of windows diagnosed", len(latencies) / (_ROUNDS * _VESSELS), 1, 1),
             Target("backlog left in any service (messages)", rounds[-1].min(0).max(), at_most=100),
