@@ -203,6 +203,7 @@ def test_a_server_that_lost_its_store_is_set_up_again(server, link, connect, tal
 
     with serving(Worker(tallying(), connect())):
         assert [answered(0), answered(1), answered(2)] == [[1], [2], [3]]
+        bus.flush()  # an answer can outrun the receipt, without which its window is sent again
         server.kill()
         shutil.rmtree(tmp_path / "store")
         server.start()
