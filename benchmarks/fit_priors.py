@@ -20,10 +20,11 @@ from scipy.special import ndtr
 
 from benchmarks import population
 from benchmarks.shapes import FIRST, SECOND, THRESHOLD, Case
-from benchmarks.suite.prognosis_diagnosed import MISSIONS, streams
+from benchmarks.suite.prognosis_diagnosed import diagnosed
 from jaxres.files import write_text
-from jaxres.prognostics import DEFAULT_LAWS, priors, prognose
+from jaxres.prognostics import DEFAULT_LAWS, priors
 from jaxres.prognostics.curves import ALREADY_GROWING
+from jaxres.prognostics.fitting import forecast_all
 from jaxres.prognostics.growth import GrowthForecast
 from jaxres.prognostics.laws import GrowthLaw
 from jaxres.prognostics.priors import KINDS, Histogram, Prior
@@ -76,12 +77,6 @@ class Group(NamedTuple):
 
 def _groups() -> list[Group]:
     rng = np.random.default_rng(_SEED)
-
-    def diagnosed(name: str) -> list[Case]:
-        return [
-            Case(name, one, MISSIONS[name][1] - one.end) for one in streams(name, rng, seeds=90)
-        ]
-
     return [
         Group([population.at_stage(rng, 0.5) for _ in range(10_000)], 0.24),
         Group([population.varied(rng) for _ in range(6000)], 0.15),
@@ -91,8 +86,8 @@ def _groups() -> list[Group]:
         Group([population.stopped(rng) for _ in range(300)], 0.01, coverage_weight=0),
         Group([case for shape in FIRST for case in shape.cases(rng, 300)], 0.175),
         Group([case for shape in SECOND for case in shape.cases(rng, 200)], 0.075),
-        Group(diagnosed("linear-leak"), 0.09, coverage_weight=1),
-        Group(diagnosed("exponential-leak"), 0.04, coverage_weight=2),
+        Group(diagnosed("linear-leak", rng, 90), 0.09, coverage_weight=1),
+        Group(diagnosed("exponential-leak", rng, 90), 0.04, coverage_weight=2),
     ]
 
 
@@ -159,10 +154,11 @@ def _cells(forecasts: Sequence[GrowthForecast], laws: Laws) -> tuple[np.ndarray,
 
 
 def _futures(cases: Sequence[Case], laws: Laws) -> _Futures:
-    found = prognose([case.series for case in cases], threshold=THRESHOLD, laws=laws)
-    forecasts = [life.forecast for life in found]
+    forecasts = forecast_all([case.series for case in cases], [None] * len(cases), "growth", laws)
     lives = forecasts[0].crossings(forecasts, np.full(len(cases), THRESHOLD), np.ones(len(cases)))
-    lives -= np.array([life.time - life.forecast.start for life in found])[:, None]
+    lives -= np.c_[
+        [case.series.end - one.start for case, one in zip(cases, forecasts, strict=True)]
+    ]
     truth = np.array([case.life for case in cases])[:, None]
     ratio = np.log(np.clip(lives, 1e-3, 1e9) / np.minimum(truth, 1e9))
     under = [ndtr((np.log(share) - ratio) / _BLUR) for share in _MARKS]

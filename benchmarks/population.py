@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from benchmarks.shapes import NOISE, PERIOD, THRESHOLD, Case, Curve
+from benchmarks.shapes import NOISE, PERIOD, Case, Curve, levels
 from jaxres.prognostics import Series
 
 _FINE = np.linspace(0, 1, 1001)
@@ -80,9 +80,8 @@ def _observe(
     time = PERIOD * np.arange(readings)
     onset = 0 if rng.random() < 0.35 else rng.uniform(0, 0.6 * time[-1])
     duration = (time[-1] - onset) / stage
-    first, last = curve(np.array([0.0, 1.0]))
-    grown = (curve(np.maximum(time - onset, 0) / duration) - first) / (last - first)
-    return Series(time, THRESHOLD * grown + rng.normal(0, noise, readings)), duration * (1 - stage)
+    value = levels(curve, (time - onset) / duration)
+    return Series(time, value + rng.normal(0, noise, readings)), duration * (1 - stage)
 
 
 def at_stage(rng: np.random.Generator, stage: float) -> Case:
@@ -131,8 +130,7 @@ def inspected(rng: np.random.Generator) -> Case:
     count = rng.integers(4, 12)
     duration = PERIOD * (count - 1) / rng.uniform(0.25, 0.95)
     time = PERIOD * np.arange(count)
-    first, last = curve(np.array([0.0, 1.0]))
-    value = THRESHOLD * (curve(time / duration) - first) / (last - first)
+    value = levels(curve, time / duration)
     return Case("crack", Series(time, value + rng.normal(0, 0.002, count)), duration - time[-1])
 
 

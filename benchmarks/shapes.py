@@ -13,6 +13,12 @@ THRESHOLD, NOISE, PERIOD = 0.8, 0.005, 10.0
 Curve = Callable[[np.ndarray], np.ndarray]  # of the share of the time from onset to failure
 
 
+def levels(curve: Curve, share: np.ndarray) -> np.ndarray:
+    """A curve that is scaled to rise from 0 at its onset to the threshold at failure."""
+    first, last = curve(np.array([0.0, 1.0]))
+    return THRESHOLD * (curve(np.maximum(share, 0)) - first) / (last - first)
+
+
 class Case(NamedTuple):
     """A series, and the life that is truly left at its end."""
 
@@ -31,10 +37,8 @@ class Shape(NamedTuple):
     def readings(self) -> tuple[np.ndarray, np.ndarray, float]:
         """The times and exact values until halfway to failure, and the life then left."""
         time = np.arange(0, self.onset + self.duration / 2 + 1, PERIOD)
-        first, last = self.curve(np.array([0.0, 1.0]))
-        grown = self.curve(np.maximum(time - self.onset, 0) / self.duration)
         left = self.onset + self.duration - time[-1]
-        return time, THRESHOLD * (grown - first) / (last - first), left
+        return time, levels(self.curve, (time - self.onset) / self.duration), left
 
     def cases(self, rng: np.random.Generator, count: int) -> list[Case]:
         time, exact, left = self.readings()

@@ -6,20 +6,20 @@ import numpy as np
 
 import jaxres
 from benchmarks.harness import Options, Section, Table
-from benchmarks.lifetimes import close, covered, quantiles, targets
+from benchmarks.lifetimes import close, covered, relative_lives, targets
+from benchmarks.shapes import THRESHOLD, Case
 from jaxres.planning import read_mission
-from jaxres.prognostics import History, prognose
 from jaxres.prognostics.diagnoses import follow
 
-_SEEDS, _WINDOW, _THRESHOLD = 50, 10, 0.8
+_SEEDS, _WINDOW = 50, 10
 _LEAKS = [f"leak_{number}" for number in range(1, 9)]
 # Each mission's onset, and the time at which its leak reaches the threshold.
-MISSIONS = {"linear-leak": (0, 960.0), "exponential-leak": (500, 500 + 400 * np.log2(1.8))}
+_MISSIONS = {"linear-leak": (0, 960.0), "exponential-leak": (500, 500 + 400 * np.log2(1.8))}
 
 
-def streams(name: str, rng: np.random.Generator, seeds: int) -> list[History]:
+def diagnosed(name: str, rng: np.random.Generator, seeds: int) -> list[Case]:
     """For each leak and seed, the likeliest fault's estimates until halfway to failure."""
-    mission, (onset, end) = read_mission(name), MISSIONS[name]
+    mission, (onset, end) = read_mission(name), _MISSIONS[name]
     plant, (profile,) = mission.load(), mission.faults.values()
     time = np.arange(_WINDOW * round((onset + end) / 2 / _WINDOW), dtype=float)
     logs = []
@@ -32,16 +32,17 @@ def streams(name: str, rng: np.random.Generator, seeds: int) -> list[History]:
     found = []
     for diagnoses in jaxres.diagnose(plant, logs, window=_WINDOW):
         *_, (_, tracker) = follow((json.dumps(window.to_dict()) for window in diagnoses), name)
-        found.append(tracker.suspects()[0])
+        likeliest = tracker.suspects()[0]
+        found.append(Case(name, likeliest, end - likeliest.end))
     return found
 
 
 def run(options: Options) -> Section:
     rng, rows, every = np.random.default_rng(7), [], []
-    for name, (_, end) in MISSIONS.items():
-        found = streams(name, rng, _SEEDS)
-        lives = quantiles(prognose(found, threshold=_THRESHOLD)) / (end - found[0].end)
-        named = np.mean([one.name for one in found] == np.repeat(_LEAKS, _SEEDS))
+    for name in _MISSIONS:
+        found = diagnosed(name, rng, _SEEDS)
+        lives = relative_lives(found)
+        named = np.mean([case.series.name for case in found] == np.repeat(_LEAKS, _SEEDS))
         width = 100 * float(np.median(lives[:, 2] - lives[:, 0]))
         rows.append([name, close(lives[:, 1], 1), covered(lives, 1), width, 100 * named])
         every += targets(name, lives, 1)
@@ -51,7 +52,7 @@ def run(options: Options) -> Section:
         f"Each of the eight leaks grows as in the paper's two missions, with {_SEEDS} seeds of the "
         f"sensors' noise. The simulated logs are diagnosed in windows of {_WINDOW} s with every "
         "fault as a candidate, and the JSON Lines go to prognosis as they are. The likeliest "
-        f"fault's time to reach {_THRESHOLD} is predicted halfway from its onset, and scored on "
+        f"fault's time to reach {THRESHOLD} is predicted halfway from its onset, and scored on "
         "the true leak's even where a look-alike is the likeliest. The exponential leak "
         "is hidden by the noise until about ten windows before then. These missions are among the "
         "curves to which the priors are fitted, on other seeds.",

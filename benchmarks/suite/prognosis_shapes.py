@@ -29,10 +29,11 @@ def _trial(shape: Shape, rng: np.random.Generator) -> tuple[np.ndarray, list]:
 
 
 def run(options: Options) -> Section:
-    rng, goals, tables = np.random.default_rng(2024), [], []
+    rng, goals, tables, every = np.random.default_rng(2024), [], [], []
     for name, shapes in _SETS.items():
         lives, rows = zip(*(_trial(shape, rng) for shape in shapes), strict=True)
         goals += targets(name, np.concatenate(lives), 1)
+        every += lives
         outside = [row for row in rows if row[1] == "no"]
         means = [
             [label, "", *np.mean([row[2:-1] for row in chosen], axis=0).tolist(), ""]
@@ -50,6 +51,6 @@ def run(options: Options) -> Section:
         "whose life is so different that no answer is within 20% of both. Its distance is over "
         "all readings together, in deviations of the noise. At a distance of 1, no method can be "
         "right more than 69% of the time on average over the two; at 2, 84%.",
-        goals,
+        [*goals, *targets("all three sets", np.concatenate(every), 1)],
         tables,
     )
